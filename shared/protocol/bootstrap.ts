@@ -1,0 +1,17 @@
+// How a sidecar is started: all that it must know before it has heard from the controller.
+
+/** The environment variable that holds a `SidecarBootstrap` as JSON. */
+export const BOOTSTRAP_VARIABLE = "POSTERN_SIDECAR";
+
+export interface SidecarBootstrap {
+  controller: { host: string; port: number; serverName: string };
+  /** Both files are read again at each connection, since tokens and roots rotate. */
+  tokenFile: string;
+  trustFile: string;
+  /** Every admin route. Loopback only. */
+  admin: { host: string; port: number };
+  /** `/stats/prometheus` and `/ready` alone, for scrapers and the kubelet. */
+  metrics?: { host: string; port: number };
+  /** Where to serve the SPIFFE Workload API, for a workload that asked for it. */
+  workloadApiSocket?: string;
+}

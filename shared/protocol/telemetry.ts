@@ -1,0 +1,5 @@
+// Where one proxy's access logs go, and in what shape.
+
+export interface TelemetryConfig {
+  accessLogDisabled: boolean;
+}
