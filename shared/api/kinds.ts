@@ -1,0 +1,22 @@
+// The registry: every kind that the controller watches.
+import { ConfigMap, EndpointSlice, Namespace, Pod, Secret, Service } from "./core.ts";
+import type { Kind } from "./kind.ts";
+import { MeshConfig } from "./mesh-config.ts";
+import { Workload } from "./workload.ts";
+
+const EVERYWHERE: Kind[] = [Namespace, Service, Secret, ConfigMap, MeshConfig];
+
+/** What the Kubernetes store watches. Those with a `crd` make up crds/. */
+export const CLUSTER_KINDS: readonly Kind[] = [...EVERYWHERE, Pod, EndpointSlice];
+
+/** What the folder store reads. */
+export const LOCAL_KINDS: readonly Kind[] = [...EVERYWHERE, Workload];
+
+export function findKind(apiVersion: string, name: string, among: readonly Kind[] = CLUSTER_KINDS): Kind | undefined {
+  return among.find(
+    (kind) =>
+      kind.kind === name &&
+      (kind.apiVersion === apiVersion ||
+        kind.crd?.alsoServed.some((version) => `${kind.group}/${version}` === apiVersion)),
+  );
+}
