@@ -71,6 +71,8 @@ export interface KeyExchange {
 export interface CryptoProvider {
   readonly name: string;
   random: Random;
+  /** Memory that the caller will overwrite. The native provider gives a Buffer. */
+  allocate(length: number): Uint8Array;
   hash(name: HashName, data: Uint8Array): Uint8Array;
   runningHash(name: HashName): RunningHash;
   hmac(name: HashName, key: Uint8Array, data: Uint8Array): Uint8Array;

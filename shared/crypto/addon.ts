@@ -1,0 +1,40 @@
+import { existsSync } from "node:fs";
+import { fileURLToPath } from "node:url";
+
+/** See addon/postern.c. Every function throws a RangeError or TypeError for an argument that is out of range. */
+export interface Addon {
+  createKey(cipher: number, key: Uint8Array, iv: Uint8Array): number;
+  destroyKey(key: number): void;
+  liveKeys(): number;
+  seal(key: number, buffer: Uint8Array, header: number, start: number, end: number, sequence: number): void;
+  open(key: number, buffer: Uint8Array, header: number, start: number, end: number, sequence: number): boolean;
+  originalDestination(fd: number): Destination | undefined;
+}
+
+export interface Destination {
+  address: string;
+  port: number;
+}
+
+function load(): Addon | Error {
+  // This file runs from shared/crypto in tests and from dist/shared/crypto once built.
+  const built = `${import.meta.url.endsWith(".ts") ? "../.." : "../../.."}/build/postern.node`;
+  const path = process.env.POSTERN_ADDON ?? fileURLToPath(new URL(built, import.meta.url));
+  if (!existsSync(path)) return new Error(`${path} has not been built`);
+  try {
+    const module = { exports: {} };
+    process.dlopen(module, path);
+    return module.exports as Addon;
+  } catch (error) {
+    return error as Error;
+  }
+}
+
+/** The C addon, or why it cannot be used. */
+export const addon: Addon | Error = load();
+
+/** Where a connection was going before iptables redirected it; undefined when the kernel has no record of it. */
+export function originalDestination(fd: number): Destination | undefined {
+  if (addon instanceof Error) throw new Error(`redirected traffic needs the native addon: ${addon.message}`);
+  return addon.originalDestination(fd);
+}
