@@ -1,10 +1,22 @@
 // The registry: every kind that the controller watches.
 import { ConfigMap, EndpointSlice, Namespace, Pod, Secret, Service } from "./core.ts";
+import { ExtensionService } from "./extension-service.ts";
 import type { Kind } from "./kind.ts";
+import { MeshAccessLog } from "./mesh-access-log.ts";
 import { MeshConfig } from "./mesh-config.ts";
+import { Telemetry } from "./telemetry.ts";
 import { Workload } from "./workload.ts";
 
-const EVERYWHERE: Kind[] = [Namespace, Service, Secret, ConfigMap, MeshConfig];
+const EVERYWHERE: Kind[] = [
+  Namespace,
+  Service,
+  Secret,
+  ConfigMap,
+  MeshConfig,
+  Telemetry,
+  ExtensionService,
+  MeshAccessLog,
+];
 
 /** What the Kubernetes store watches. Those with a `crd` make up crds/. */
 export const CLUSTER_KINDS: readonly Kind[] = [...EVERYWHERE, Pod, EndpointSlice];

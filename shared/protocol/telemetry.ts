@@ -18,10 +18,29 @@ export interface AccessLog {
   tcpFormat?: LogFormat;
   /** Both directions when absent. */
   direction?: "inbound" | "outbound";
-  /** Destinations, as `<namespace>/<service>` with an optional `:<port>`. */
-  onlyTo?: string[];
-  exceptTo?: string[];
+  to?: Destination;
+  exceptTo?: Destination[];
   filter?: LogFilter;
+}
+
+/** A Service. What is left out matches anything. */
+export interface Destination {
+  namespace?: string;
+  name: string;
+  port?: number;
+}
+
+export function isDestination({ namespace, name, port }: Destination, service: Destination): boolean {
+  return (
+    name === service.name &&
+    (namespace === undefined || namespace === service.namespace) &&
+    (port === undefined || port === service.port)
+  );
+}
+
+/** As Kuma names a Service on Kubernetes. */
+export function kumaServiceName({ namespace, name, port }: Destination): string {
+  return `${name}_${namespace}_svc${port === undefined ? "" : `_${port}`}`;
 }
 
 export type JsonTemplate = string | number | boolean | null | JsonTemplate[] | { [key: string]: JsonTemplate };
@@ -46,7 +65,6 @@ export interface SinkAddress {
 export interface OtlpSink extends SinkAddress {
   type: "otlp";
   attributes: Record<string, string>;
-  connectTimeoutMs?: number;
   /** Plaintext h2c when absent. With no `ca`, the system's roots are trusted. */
   tls?: { ca?: string; serverName?: string };
 }
