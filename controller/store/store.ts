@@ -6,7 +6,7 @@ import {
   MeshConfig,
   type MeshSettings,
 } from "../../shared/api/mesh-config.ts";
-import type { MeshWorkload } from "./workloads.ts";
+import type { Authenticator } from "../proxies/authenticator.ts";
 
 /** One of `before` and `after` is absent when a resource is created or deleted. */
 export interface Change<T extends Resource = Resource> {
@@ -44,7 +44,7 @@ export interface ResourceEvent {
  * A store is handed over with its cache full. Its reads and writes by promise also work for kinds that are not in
  * the registry, and a write to a cached kind is in the cache by the time that its promise resolves.
  */
-export interface Store extends StoreReader {
+export interface Store extends StoreReader, Authenticator {
   /** Reads past the cache. Rejects when the resource exists but is not valid. */
   fetch<T extends Resource>(kind: Kind<T>, namespace: string, name: string): Promise<T | undefined>;
   /** Of several callers at once exactly one creates it, and all get that one's resource. */
@@ -78,14 +78,12 @@ export interface Store extends StoreReader {
   isLeader(): boolean;
   onLeadership(listener: (isLeader: boolean) => void): () => void;
 
-  /** The workload that a sidecar's token proves. Rejects with `TokenRefused`, or another error when it cannot tell. */
-  authenticate(token: string): Promise<MeshWorkload>;
   close(): Promise<void>;
 }
 
-/** The message says why, and never holds the token. */
-export class TokenRefused extends Error {
-  override readonly name = "TokenRefused";
+/** The manifest that a resource was read from, on a local mesh. Such a resource cannot be updated or deleted. */
+export function sourceFile(resource: Resource): string | undefined {
+  return resource.metadata.annotations[SOURCE_FILE_ANNOTATION];
 }
 
 /** The MeshConfig in force. */

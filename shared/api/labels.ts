@@ -12,6 +12,8 @@ export const ACCESS_MODE_ANNOTATION = "postern.mesh/access-mode";
 export const ONBOARDING_ANNOTATION = "postern.mesh/onboarding";
 /** On a Pod or Workload: `enabled` serves the SPIFFE Workload API to it. */
 export const WORKLOAD_API_ANNOTATION = "postern.mesh/workload-api";
+/** Set by the folder store on what it reads from the user's manifests. */
+export const SOURCE_FILE_ANNOTATION = "postern.mesh/source-file";
 
 /** Reads a switch as OSM spells them; undefined for any other text. */
 export function parseSwitch(value: string | undefined): boolean | undefined {

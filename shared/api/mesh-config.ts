@@ -87,7 +87,17 @@ const observability = z.object({
 
 const certificate = z.object({
   serviceCertValidityDuration: duration.default("24h"),
-  /** For RSA keys only. */
+  keyType: z.enum(["ecdsa-p256", "ecdsa-p384", "ecdsa-p521", "rsa-2048", "rsa-3072", "rsa-4096", "ed25519"]).optional(),
+  rootRotation: z
+    .object({
+      enabled: z.boolean().default(true),
+      /** A third of the root's life when absent. */
+      renewBefore: duration.optional(),
+      period: duration.optional(),
+      gatewayDelay: duration.optional(),
+    })
+    .prefault({}),
+  /** OSM's size for RSA keys. `keyType` decides here. */
   certKeyBitSize: z.int().min(2048).max(4096).default(2048),
   ingressGateway: z
     .object({ subjectAltNames: z.array(text).min(1), validityDuration: duration, secret: objectReference })
@@ -167,7 +177,10 @@ function checkValidity(value: string, field: string[], report: Report): void {
   }
 }
 
-function checkUnimplemented({ sidecar, traffic, observability, featureFlags }: MeshSettings, report: Report): void {
+function checkUnimplemented(
+  { sidecar, traffic, observability, certificate, featureFlags }: MeshSettings,
+  report: Report,
+): void {
   if (traffic.inboundExternalAuthorization?.enable) {
     report.error(
       ["spec", "traffic", "inboundExternalAuthorization", "enable"],
@@ -181,6 +194,7 @@ function checkUnimplemented({ sidecar, traffic, observability, featureFlags }: M
       "the sidecar sends no spans; trace headers pass through",
     ],
     ["observability.enableDebugServer", observability.enableDebugServer, "use `postern proxy get` and `postern certs`"],
+    ["certificate.certKeyBitSize", certificate.certKeyBitSize !== 2048, "set certificate.keyType, as in rsa-4096"],
     ["sidecar.envoyImage", sidecar.envoyImage, "the sidecar runs from the chart's image"],
     ["sidecar.envoyWindowsImage", sidecar.envoyWindowsImage, "Windows pods cannot be meshed"],
     ["sidecar.initContainerImage", sidecar.initContainerImage, "the init step runs from the chart's image"],
