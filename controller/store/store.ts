@@ -1,5 +1,7 @@
 // All that the controller knows of where resources live: the Kubernetes API, or a folder.
+
 import type { Kind, ManifestOf, Resource, ResourceOf } from "../../shared/api/kind.ts";
+import { SOURCE_FILE_ANNOTATION } from "../../shared/api/labels.ts";
 import {
   DEFAULT_MESH_SETTINGS,
   MESH_CONFIG_NAME,
