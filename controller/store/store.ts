@@ -8,7 +8,7 @@ import {
   MeshConfig,
   type MeshSettings,
 } from "../../shared/api/mesh-config.ts";
-import type { Authenticator } from "../proxies/authenticator.ts";
+import type { MeshWorkload } from "./workloads.ts";
 
 /** One of `before` and `after` is absent when a resource is created or deleted. */
 export interface Change<T extends Resource = Resource> {
@@ -46,7 +46,7 @@ export interface ResourceEvent {
  * A store is handed over with its cache full. Its reads and writes by promise also work for kinds that are not in
  * the registry, and a write to a cached kind is in the cache by the time that its promise resolves.
  */
-export interface Store extends StoreReader, Authenticator {
+export interface Store extends StoreReader {
   /** Reads past the cache. Rejects when the resource exists but is not valid. */
   fetch<T extends Resource>(kind: Kind<T>, namespace: string, name: string): Promise<T | undefined>;
   /** Of several callers at once exactly one creates it, and all get that one's resource. */
@@ -80,7 +80,14 @@ export interface Store extends StoreReader, Authenticator {
   isLeader(): boolean;
   onLeadership(listener: (isLeader: boolean) => void): () => void;
 
+  /** The workload that a sidecar's token proves. Rejects with `TokenRefused`, or another error when it cannot tell. */
+  authenticate(token: string): Promise<MeshWorkload>;
   close(): Promise<void>;
+}
+
+/** The message says why, and never holds the token. */
+export class TokenRefused extends Error {
+  override readonly name = "TokenRefused";
 }
 
 /** The manifest that a resource was read from, on a local mesh. Such a resource cannot be updated or deleted. */
