@@ -1,6 +1,6 @@
 import { sha256 } from "@noble/hashes/sha2.js";
+import { sameBytes, toHex } from "../crypto/bytes.ts";
 import { parsePublicKey, parseSignatureAlgorithm, type SignatureAlgorithm } from "./algorithms.ts";
-import { equalBytes, toHex } from "./bytes.ts";
 import { constructed, DerError, DerReader, primitive, Tag } from "./der.ts";
 import { type DistinguishedName, parseName } from "./distinguished-name.ts";
 import { PkiError, quote } from "./errors.ts";
@@ -79,7 +79,7 @@ function parse(der: Uint8Array): Certificate {
   const body = DerReader.inside(signed.signedBytes);
   const version = readVersion(body);
   const serial = body.integer();
-  if (!equalBytes(body.element(Tag.sequence).encoded, algorithmIdentifier)) {
+  if (!sameBytes(body.element(Tag.sequence).encoded, algorithmIdentifier)) {
     throw new DerError("it names two different signature algorithms");
   }
   const issuer = parseName(body.element().encoded);
@@ -131,9 +131,9 @@ export function fingerprint(certificate: Certificate): string {
 
 /** Whether names and key identifiers say that `issuer` signed `certificate`. The signature is not looked at. */
 export function namesAsIssuer(certificate: Certificate, issuer: Certificate): boolean {
-  if (!equalBytes(certificate.issuer.der, issuer.subject.der)) return false;
+  if (!sameBytes(certificate.issuer.der, issuer.subject.der)) return false;
   const { authorityKeyId } = certificate;
-  return !authorityKeyId || !issuer.subjectKeyId || equalBytes(authorityKeyId, issuer.subjectKeyId);
+  return !authorityKeyId || !issuer.subjectKeyId || sameBytes(authorityKeyId, issuer.subjectKeyId);
 }
 
 export function isSelfIssued(certificate: Certificate): boolean {

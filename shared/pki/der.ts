@@ -1,6 +1,6 @@
 // A reader for DER (ITU-T X.690). It takes the one valid encoding of each value and no other, so that two parsers
 // cannot read different certificates from the same signed bytes.
-import { toLatin1 } from "./bytes.ts";
+import { toLatin1 } from "./latin1.ts";
 
 export const Tag = {
   boolean: 0x01,

@@ -1,5 +1,6 @@
-import { toHex, toLatin1 } from "./bytes.ts";
+import { toHex } from "../crypto/bytes.ts";
 import { type DerElement, DerError, DerReader, Tag } from "./der.ts";
+import { toLatin1 } from "./latin1.ts";
 import { Oid } from "./oids.ts";
 
 export interface DistinguishedName {

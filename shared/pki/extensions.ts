@@ -1,7 +1,8 @@
 // The X.509 extensions that bear on trust (RFC 5280 §4.2).
-import { toLatin1 } from "./bytes.ts";
+
 import { constructed, type DerElement, DerError, DerReader, primitive, Tag } from "./der.ts";
 import { formatIp } from "./ip.ts";
+import { toLatin1 } from "./latin1.ts";
 import { Oid } from "./oids.ts";
 
 export interface Extension {

@@ -1,11 +1,13 @@
 // The one place where certificates and keys are read from what users give us.
+
+import { sameBytes } from "../crypto/bytes.ts";
 import { readKeyAlgorithm, SUPPORTED_KEYS } from "./algorithms.ts";
-import { equalBytes, toLatin1 } from "./bytes.ts";
 import { type Certificate, describeCertificate, namesAsIssuer, parseCertificate } from "./certificate.ts";
 import { constructed, DerError, DerReader, Tag } from "./der.ts";
 import { encode, integer, oid, sequence } from "./der-writer.ts";
 import { PkiError } from "./errors.ts";
 import type { PrivateKey } from "./key-types.ts";
+import { toLatin1 } from "./latin1.ts";
 import { Oid } from "./oids.ts";
 import { type Block, type FileContent, readBlocks, toPem } from "./pem.ts";
 
@@ -42,7 +44,7 @@ export function readChain(content: FileContent): Certificate[] {
 /** Other CAs go last: a peer may need them for a cross-signed path. */
 export function orderChain(leaf: Certificate, certificates: readonly Certificate[]): Certificate[] {
   const chain = [leaf];
-  let rest = certificates.filter(({ der }) => !equalBytes(der, leaf.der));
+  let rest = certificates.filter(({ der }) => !sameBytes(der, leaf.der));
   for (;;) {
     const issuer = rest.find((candidate) => namesAsIssuer(chain.at(-1)!, candidate));
     if (!issuer) return [...chain, ...rest.filter(({ isCa }) => isCa)];

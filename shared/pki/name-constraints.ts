@@ -1,11 +1,12 @@
 // RFC 5280 §4.2.1.10: the names that a CA may certify.
-import { fromLatin1, toLatin1 } from "./bytes.ts";
+
 import { type Certificate, describeCertificate } from "./certificate.ts";
 import { DerError } from "./der.ts";
 import { parseName } from "./distinguished-name.ts";
 import { PkiError, quote } from "./errors.ts";
 import { NameForm } from "./extensions.ts";
 import { formatIp } from "./ip.ts";
+import { fromLatin1, toLatin1 } from "./latin1.ts";
 import { Oid } from "./oids.ts";
 
 interface Name {

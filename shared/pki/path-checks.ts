@@ -1,6 +1,7 @@
 // What must hold along a path from a leaf to a root, signatures aside (RFC 5280 §6.1).
+
+import { sameBytes } from "../crypto/bytes.ts";
 import { keyFault } from "./algorithms.ts";
-import { equalBytes } from "./bytes.ts";
 import { type Certificate, describeCertificate } from "./certificate.ts";
 import { formatTime, PkiError } from "./errors.ts";
 import { KeyUsage } from "./extensions.ts";
@@ -9,6 +10,12 @@ import { Oid } from "./oids.ts";
 
 /** The side of a TLS connection that the certificate's holder is on. */
 export type Usage = "server" | "client";
+
+export interface PathRules {
+  now: number;
+  usage: Usage | undefined;
+  leewayMs: number;
+}
 
 /** Policies are among these because we ask for none, so any is acceptable. */
 const UNDERSTOOD: ReadonlySet<string> = new Set([
@@ -21,10 +28,10 @@ const UNDERSTOOD: ReadonlySet<string> = new Set([
 ]);
 
 /** `path` runs from the leaf to the root. The root's own dates and limits count too, as they do in OpenSSL. */
-export function checkPath(path: readonly Certificate[], now: number, usage: Usage | undefined): void {
+export function checkPath(path: readonly Certificate[], { now, usage, leewayMs }: PathRules): void {
   for (const [depth, certificate] of path.entries()) {
     checkUnderstood(certificate);
-    checkValidity(certificate, now);
+    checkValidity(certificate, now, leewayMs);
     if (depth > 0) checkAuthority(certificate, path.slice(0, depth), depth === path.length - 1);
     if (usage) checkUsage(certificate, usage, depth === 0);
   }
@@ -40,9 +47,9 @@ function checkUnderstood(certificate: Certificate): void {
   }
 }
 
-export function checkValidity(certificate: Certificate, now: number): void {
+function checkValidity(certificate: Certificate, now: number, leewayMs: number): void {
   const { notBefore, notAfter } = certificate;
-  if (now >= notBefore && now <= notAfter) return;
+  if (now + leewayMs >= notBefore && now <= notAfter) return;
   const name = describeCertificate(certificate);
   const facts = `local time is ${formatTime(now)}, and it is valid from ${formatTime(notBefore)} to ${formatTime(notAfter)}`;
   if (now > notAfter) throw new PkiError("CERTIFICATE_EXPIRED", `${name} has expired: ${facts}`);
@@ -58,7 +65,7 @@ function checkAuthority(ca: Certificate, below: readonly Certificate[], isRoot: 
     throw new PkiError("WRONG_KEY_USAGE", `CA ${describeCertificate(ca)} lacks the key usage keyCertSign`);
   }
   // RFC 5280 §6.1.3(b), §6.1.4(l): a CA that only certifies its own next key is neither counted nor constrained.
-  const counted = below.filter(({ subject, issuer }, depth) => depth === 0 || !equalBytes(subject.der, issuer.der));
+  const counted = below.filter(({ subject, issuer }, depth) => depth === 0 || !sameBytes(subject.der, issuer.der));
   const intermediates = counted.length - 1;
   if (ca.maxPathLength !== undefined && intermediates > ca.maxPathLength) {
     const message = `CA ${describeCertificate(ca)} allows ${ca.maxPathLength} CAs below it, and there are ${intermediates}`;

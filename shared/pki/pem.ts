@@ -1,6 +1,7 @@
 // Finds the DER in a file, however it was saved.
-import { fromLatin1, toLatin1 } from "./bytes.ts";
+
 import { DerError, DerReader, Tag } from "./der.ts";
+import { fromLatin1, toLatin1 } from "./latin1.ts";
 
 export type FileContent = string | Uint8Array;
 

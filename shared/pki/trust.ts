@@ -1,3 +1,4 @@
+import { sameBytes } from "../crypto/bytes.ts";
 import {
   andThen,
   type CryptoProvider,
@@ -6,12 +7,17 @@ import {
   type PublicKey as VerifyingKey,
 } from "../crypto/provider.ts";
 import { keyFault } from "./algorithms.ts";
-import { equalBytes, toLatin1 } from "./bytes.ts";
 import { type Certificate, describeCertificate, isSelfIssued, namesAsIssuer, parseCertificate } from "./certificate.ts";
 import { PkiError, quote } from "./errors.ts";
-import { checkPath, type Usage } from "./path-checks.ts";
+import { toLatin1 } from "./latin1.ts";
+import { checkPath, type PathRules, type Usage } from "./path-checks.ts";
 
 export type { Usage };
+
+export interface TrustOptions {
+  /** Accepts a certificate this long before it starts, for CAs that do not backdate. Its end is never stretched. */
+  leewayMs?: number | undefined;
+}
 
 export interface VerifyOptions {
   /** Milliseconds since 1970. */
@@ -43,7 +49,7 @@ const MAX_CACHED_CHAIN_BYTES = 8192;
 /** Yields each signature check, so that one search serves providers that answer at once and those that answer later. */
 type Search<T> = Generator<MaybePromise<boolean>, T, boolean>;
 
-interface SearchState extends VerifyOptions {
+interface SearchState extends PathRules {
   readonly intermediates: readonly Certificate[];
   checksLeft: number;
   fault?: PkiError;
@@ -53,10 +59,16 @@ interface SearchState extends VerifyOptions {
 export class TrustBundle {
   readonly roots: readonly Certificate[];
   readonly #provider: Pick<CryptoProvider, "importPublicKey">;
+  readonly #leewayMs: number;
   readonly #keys = new WeakMap<Certificate, VerifyingKey>();
   readonly #cache = new Map<string, { presented: readonly Certificate[]; verified: VerifiedChain }>();
 
-  constructor(roots: readonly Certificate[], provider: Pick<CryptoProvider, "importPublicKey">) {
+  constructor(
+    roots: readonly Certificate[],
+    provider: Pick<CryptoProvider, "importPublicKey">,
+    options: TrustOptions = {},
+  ) {
+    this.#leewayMs = options.leewayMs ?? 0;
     this.roots = [...roots];
     this.#provider = provider;
   }
@@ -92,9 +104,15 @@ export class TrustBundle {
 
   *#search(presented: readonly Certificate[], { now, usage }: VerifyOptions): Search<VerifiedChain> {
     const leaf = presented[0]!;
-    const state: SearchState = { now, usage, intermediates: presented.slice(1), checksLeft: MAX_SIGNATURE_CHECKS };
-    const pinned = this.roots.some(({ der }) => equalBytes(der, leaf.der));
-    if (pinned) checkPath([leaf], now, usage);
+    const state: SearchState = {
+      now,
+      usage,
+      leewayMs: this.#leewayMs,
+      intermediates: presented.slice(1),
+      checksLeft: MAX_SIGNATURE_CHECKS,
+    };
+    const pinned = this.roots.some(({ der }) => sameBytes(der, leaf.der));
+    if (pinned) checkPath([leaf], state);
     const path = pinned ? [leaf] : yield* this.#extend([leaf], state);
     if (!path) throw state.fault;
     return {
@@ -121,7 +139,7 @@ export class TrustBundle {
         if (state.checksLeft-- <= 0) throw new PkiError("PATH_TOO_LONG", "the chain has too many possible paths");
         if (!(yield this.#isSignedBy(last, issuer))) throw badSignature(last, issuer);
         if (roots.includes(issuer)) {
-          checkPath(longer, state.now, state.usage);
+          checkPath(longer, state);
           return longer;
         }
         const found = yield* this.#extend(longer, state);
@@ -164,7 +182,7 @@ function run<T>(search: Search<T>, answer = false): MaybePromise<T> {
 }
 
 function isSameChain(known: readonly Certificate[], chain: readonly Uint8Array[]): boolean {
-  return known.length === chain.length && known.every(({ der }, i) => equalBytes(der, chain[i]!));
+  return known.length === chain.length && known.every(({ der }, i) => sameBytes(der, chain[i]!));
 }
 
 function isCurrent({ notBefore, notAfter }: VerifiedChain, now: number): boolean {

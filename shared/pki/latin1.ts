@@ -1,16 +1,4 @@
-// Byte helpers that need no Buffer, so that they run in a browser.
-
-export function equalBytes(a: Uint8Array, b: Uint8Array): boolean {
-  if (a.length !== b.length) return false;
-  for (let i = 0; i < a.length; i++) if (a[i] !== b[i]) return false;
-  return true;
-}
-
-export function toHex(bytes: Uint8Array): string {
-  let hex = "";
-  for (const byte of bytes) hex += byte.toString(16).padStart(2, "0");
-  return hex;
-}
+// Bytes as text without Buffer, so that it runs in a browser.
 
 /** One character for each byte. */
 export function toLatin1(bytes: Uint8Array): string {
