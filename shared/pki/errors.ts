@@ -27,7 +27,11 @@ export type PkiErrorCode =
   | "ISSUER_REFUSED"
   | "ISSUER_MISCONFIGURED"
   | "ISSUER_EXPIRED"
-  | "ISSUER_BAD_ANSWER";
+  | "ISSUER_BAD_ANSWER"
+  // On demand.
+  | "HOST_NOT_ALLOWED"
+  | "CACHE_FAILED"
+  | "CACHE_DAMAGED";
 
 export interface PkiErrorDetails {
   /** With KEY_TYPE_REFUSED: a type that the issuer does sign. */

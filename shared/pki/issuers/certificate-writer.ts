@@ -1,6 +1,6 @@
 // Writes certificates with @peculiar/x509, which is too heavy for the sidecar.
 import "reflect-metadata";
-import { createHash, randomBytes, sign } from "node:crypto";
+import { createHash, randomBytes, sign, type webcrypto } from "node:crypto";
 import * as x509 from "@peculiar/x509";
 import { toHex } from "../../crypto/bytes.ts";
 import { hashFor } from "../algorithms.ts";
@@ -61,10 +61,10 @@ export async function writeCertificate(
       notBefore: wholeSeconds(content.notBefore),
       notAfter: wholeSeconds(content.notAfter),
       publicKey: own(content.publicKey.spki),
-      signingKey: { algorithm: webCryptoAlgorithm(signer.publicKey) } as CryptoKey,
+      signingKey: { algorithm: webCryptoAlgorithm(signer.publicKey) } as webcrypto.CryptoKey,
       extensions: extensionsFor(content, attributes.length > 0, issuer),
     },
-    { subtle } as unknown as Crypto,
+    { subtle } as unknown as webcrypto.Crypto,
   );
   return parseCertificate(new Uint8Array(written.rawData));
 }
