@@ -1,7 +1,7 @@
 // The command operators, by the argument that each takes. The sidecar has a reader for every name here.
 
 const SIDES = ["UPSTREAM", "DOWNSTREAM"] as const;
-export const ADDRESSES = [
+const ADDRESSES = [
   "UPSTREAM_LOCAL",
   "UPSTREAM_REMOTE",
   "DOWNSTREAM_LOCAL",
@@ -61,7 +61,7 @@ const BY_ARGUMENT = {
     "DESTINATION_SPIFFE_ID",
     "TLS_KEY_EXCHANGE_GROUP",
     "POLICY_DECISION",
-    "POLICY_NAME",
+    "POLICY_REASON",
     "POSTERN_ERROR",
   ],
 } as const;
