@@ -4,6 +4,8 @@ import { ExtensionService } from "./extension-service.ts";
 import type { Kind } from "./kind.ts";
 import { MeshAccessLog } from "./mesh-access-log.ts";
 import { MeshConfig } from "./mesh-config.ts";
+import { Egress, IngressBackend, Retry, UpstreamTrafficSetting } from "./policy.ts";
+import { HTTPRouteGroup, TCPRoute, TrafficSplit, TrafficTarget } from "./smi.ts";
 import { Telemetry } from "./telemetry.ts";
 import { Workload } from "./workload.ts";
 
@@ -13,6 +15,14 @@ const EVERYWHERE: Kind[] = [
   Secret,
   ConfigMap,
   MeshConfig,
+  TrafficTarget,
+  HTTPRouteGroup,
+  TCPRoute,
+  TrafficSplit,
+  IngressBackend,
+  Egress,
+  Retry,
+  UpstreamTrafficSetting,
   Telemetry,
   ExtensionService,
   MeshAccessLog,

@@ -5,8 +5,10 @@ export const MONITORED_BY_LABEL = "openservicemesh.io/monitored-by";
 /** On a Pod: set by the injector, so its presence means that the pod has a sidecar. */
 export const PROXY_UUID_LABEL = "osm-proxy-uuid";
 export const SERVICE_NAME_LABEL = "kubernetes.io/service-name";
+/** On a Pod: the ports, with commas between, that its sidecar does not capture. */
+export const INBOUND_EXCLUSIONS_ANNOTATION = "openservicemesh.io/inbound-port-exclusion-list";
 
-/** On a Namespace: `audit` or `enforce`, whatever the MeshConfig says. */
+/** On a Namespace: `permissive`, `audit` or `enforce`, whatever the MeshConfig says. */
 export const ACCESS_MODE_ANNOTATION = "postern.mesh/access-mode";
 /** On a Namespace: `enabled` lets callers with no sidecar in as plaintext. */
 export const ONBOARDING_ANNOTATION = "postern.mesh/onboarding";
