@@ -2,6 +2,7 @@ import { Secret, secretValue } from "../../shared/api/core.ts";
 import type { SecretKey, SecretRef } from "../../shared/api/providers.ts";
 import type { Logger } from "../../shared/log.ts";
 import { PkiError } from "../../shared/pki/errors.ts";
+import type { Issuer } from "../../shared/pki/issuer.ts";
 import type { Store } from "../store/store.ts";
 
 export interface IssuerContext {
@@ -9,12 +10,18 @@ export interface IssuerContext {
   /** The MeshRootCertificate's. */
   namespace: string;
   trustDomain: string;
-  spiffeEnabled: boolean;
+  /** Undefined where the MeshRootCertificate does not say: on, unless an OSM user's Vault role signs no URIs. */
+  spiffeEnabled: boolean | undefined;
   /** False once a root has been in use. A missing Secret is then an error, and never the cue for a new root. */
   mayCreateRoot: boolean;
   log: Logger;
   /** The token that Vault's Kubernetes auth is shown; the pod's own by default. */
   serviceAccountTokenFile?: string;
+}
+
+export interface MeshIssuer extends Issuer {
+  /** Whether to ask it for SPIFFE IDs. Settled once `roots` has resolved. */
+  readonly spiffeEnabled: boolean;
 }
 
 export function describeSecret({ name, namespace }: SecretRef, context: IssuerContext): string {

@@ -1,16 +1,21 @@
 // From a MeshRootCertificate's provider and its Secrets to an Issuer. Each provider's code is loaded when it is used.
 import { createHash } from "node:crypto";
-import { ACME_REFUSAL, type Provider, type SecretRef } from "../../shared/api/providers.ts";
-import { PkiError } from "../../shared/pki/errors.ts";
-import type { Issuer } from "../../shared/pki/issuer.ts";
-import { fetchSecret, type IssuerContext } from "./context.ts";
+import type { Provider, SecretRef } from "../../shared/api/providers.ts";
+import { fetchSecret, type IssuerContext, type MeshIssuer } from "./context.ts";
+import { pinRoots } from "./pinned.ts";
 
-export type { IssuerContext };
+export type { IssuerContext, MeshIssuer };
 
 /** Reads Secrets, and makes Tresor's if need be. Close the issuer when it is replaced. */
-export async function openIssuer(provider: Provider, context: IssuerContext): Promise<Issuer> {
-  if (provider.tresor) return (await import("./tresor.ts")).openTresor(provider.tresor, context);
-  throw new PkiError("ISSUER_MISCONFIGURED", provider.acme ? ACME_REFUSAL : "the provider names no issuer");
+export async function openIssuer(provider: Provider, context: IssuerContext): Promise<MeshIssuer> {
+  const { tresor, azureKeyVault } = provider;
+  const spiffeEnabled = context.spiffeEnabled ?? true;
+  if (tresor) return { ...(await (await import("./tresor.ts")).openTresor(tresor, context)), spiffeEnabled };
+  if (azureKeyVault) {
+    return { ...(await (await import("./tresor.ts")).openAzureKeyVault(azureKeyVault, context)), spiffeEnabled };
+  }
+  const { openService } = await import("./services.ts");
+  return pinRoots(await openService(provider, context), context, { mayLackUris: provider.vault !== undefined });
 }
 
 /** Changes whenever the provider or a Secret that it reads does. The issuer must then be opened again. */

@@ -87,7 +87,9 @@ export const providerSchema = z.object({
       caBundle,
     })
     .optional(),
-  certMaker: z.object({ url, token: secretKey, caBundle }).optional(),
+  certMaker: z
+    .object({ url, token: secretKey, issuerContext: text.optional(), challengePort: port.optional(), caBundle })
+    .optional(),
   acme: z.record(z.string(), z.unknown()).optional().describe("Always refused: ACME cannot be a mesh root."),
 });
 export type Provider = z.output<typeof providerSchema>;

@@ -23,6 +23,7 @@ export type PkiErrorCode =
   // Issuing.
   | "REQUEST_INVALID"
   | "KEY_TYPE_REFUSED"
+  | "URIS_REFUSED"
   | "ISSUER_UNAVAILABLE"
   | "ISSUER_REFUSED"
   | "ISSUER_MISCONFIGURED"

@@ -11,7 +11,23 @@ export {
   readPrivateKey,
 } from "./files.ts";
 export type { IssueRequest, Issuer, RenewalWindow, RevocationReason, RevokeOptions } from "./issuer.ts";
+export { type AwsPcaOptions, createAwsPcaIssuer } from "./issuers/aws-pca.ts";
+export {
+  type AzureKeyOptions,
+  type AzureKeyVaultOptions,
+  createAzureKeyVaultIssuer,
+  createAzureKeyVaultRoot,
+} from "./issuers/azure-key-vault.ts";
+export { type CertManagerOptions, createCertManagerIssuer } from "./issuers/cert-manager.ts";
+export {
+  type CertMakerIssuer,
+  type CertMakerOptions,
+  createCertMakerIssuer,
+  type SimpleRequest,
+} from "./issuers/certmaker.ts";
+export { type CfsslOptions, createCfsslIssuer } from "./issuers/cfssl.ts";
 export { createRoot, createTresorIssuer, type RootOptions, type TresorOptions } from "./issuers/tresor.ts";
+export { createVaultIssuer, type VaultOptions } from "./issuers/vault.ts";
 export { generateKey, type KeyPair, type KeyType, type PrivateKey, readKeyPair } from "./keys.ts";
 export { CertificateManager, type CertificateSpec, type Credential, type ManagerOptions } from "./manager.ts";
 export { checkHost, checkSpiffeId, matchesHost, spiffeIdOf } from "./names.ts";

@@ -39,6 +39,26 @@ export async function generateKey(type: KeyType = DEFAULT_KEY_TYPE): Promise<Pri
   return readPrivateKey(privateKey.export({ type: "pkcs8", format: "der" }));
 }
 
+/** An issuer may first name the family of key that it wants, and only then the size. */
+const MAX_KEY_REFUSALS = 2;
+
+/** Calls `request` with a new key, and again with another type of key if the issuer answers that it needs one. */
+export async function withAcceptedKey<T>(
+  preferred: KeyType,
+  request: (key: PrivateKey, type: KeyType) => Promise<T>,
+): Promise<T> {
+  let type = preferred;
+  for (let refusals = 0; ; refusals++) {
+    try {
+      return await request(await generateKey(type), type);
+    } catch (error) {
+      const wanted = error instanceof PkiError && error.code === "KEY_TYPE_REFUSED" ? error.keyType : undefined;
+      if (!wanted || wanted === type || refusals === MAX_KEY_REFUSALS) throw error;
+      type = wanted;
+    }
+  }
+}
+
 /** Reads a chain and its key, which may be one file. The key says which certificate is the leaf. */
 export function readKeyPair(certificateFile: FileContent, keyFile: FileContent): KeyPair {
   const certificates = readCertificates(certificateFile);

@@ -3,7 +3,15 @@ import { createCsr, listAltNames, type Names } from "./csr.ts";
 import { withDeadline } from "./deadline.ts";
 import { formatTime, PkiError } from "./errors.ts";
 import type { Issuer } from "./issuer.ts";
-import { DEFAULT_KEY_TYPE, generateKey, isSameKey, type KeyPair, type KeyType, publicKeyOf } from "./keys.ts";
+import {
+  DEFAULT_KEY_TYPE,
+  isSameKey,
+  type KeyPair,
+  type KeyType,
+  type PrivateKey,
+  publicKeyOf,
+  withAcceptedKey,
+} from "./keys.ts";
 import { backoffMs, chainEnd, renewalTime } from "./renewal.ts";
 
 export interface CertificateSpec {
@@ -162,22 +170,20 @@ export class CertificateManager {
     return result;
   }
 
-  async #obtain(entry: Entry, signal: AbortSignal): Promise<KeyPair> {
-    const keyType = entry.issuerKeyType ?? entry.spec.keyType ?? DEFAULT_KEY_TYPE;
-    try {
-      return await this.#request(entry.spec, keyType, signal);
-    } catch (error) {
-      const wanted = error instanceof PkiError && error.code === "KEY_TYPE_REFUSED" ? error.keyType : undefined;
-      if (!wanted || wanted === keyType) throw error;
-      this.#options.log?.info("the issuer signs another type of key", { id: entry.id, keyType: wanted });
-      entry.issuerKeyType = wanted;
-      return this.#request(entry.spec, wanted, signal);
-    }
+  #obtain(entry: Entry, cancel: AbortSignal): Promise<KeyPair> {
+    const { spec } = entry;
+    const preferred = entry.issuerKeyType ?? spec.keyType ?? DEFAULT_KEY_TYPE;
+    return withAcceptedKey(preferred, (key, keyType) => {
+      if (keyType !== preferred && !cancel.aborted) {
+        this.#options.log?.info("the issuer signs only another type of key", { id: entry.id, keyType });
+        entry.issuerKeyType = keyType;
+      }
+      return this.#request(spec, key, cancel);
+    });
   }
 
-  async #request({ names, lifetimeMs }: CertificateSpec, keyType: KeyType, cancel: AbortSignal): Promise<KeyPair> {
+  async #request({ names, lifetimeMs }: CertificateSpec, key: PrivateKey, cancel: AbortSignal): Promise<KeyPair> {
     const { issuer, timeoutMs = DEFAULT_TIMEOUT_MS } = this.#options;
-    const key = await generateKey(keyType);
     const csr = createCsr(key, names);
     const chain = await withDeadline("the issuer", timeoutMs, cancel, (signal) =>
       issuer.issue({ csr, lifetimeMs, signal }),

@@ -7,7 +7,7 @@ import { withDeadline } from "./deadline.ts";
 import { formatTime, PkiError, quote } from "./errors.ts";
 import { type FileContent, readCertificates } from "./files.ts";
 import { CLOCK_SKEW_MS, type IssueRequest, type Issuer, MIN_LIFETIME_MS } from "./issuer.ts";
-import { generateKey, isSameKey, type KeyType } from "./keys.ts";
+import { DEFAULT_KEY_TYPE, isSameKey, withAcceptedKey } from "./keys.ts";
 import { chainEnd } from "./renewal.ts";
 import { TrustBundle } from "./trust.ts";
 
@@ -29,7 +29,7 @@ export interface IssuerOptions {
   now?: (() => number) | undefined;
 }
 
-const DEFAULT_TIMEOUT_MS = 30_000;
+export const DEFAULT_TIMEOUT_MS = 30_000;
 /** OSM's name for the same purpose, so that a policy written for OSM allows it. */
 const PROBE_NAMES: Names = { commonName: "init-cert", dnsNames: ["init-cert"] };
 const PROBE_LIFETIME_MS = 60_000;
@@ -41,6 +41,7 @@ export function verifiedIssuer(authority: Authority, options: IssuerOptions = {}
   const { timeoutMs = DEFAULT_TIMEOUT_MS, probeNames = PROBE_NAMES, now = () => Date.now() } = options;
   const givenRoots = options.roots === undefined ? undefined : readCertificates(options.roots);
   let caEnd = Number.POSITIVE_INFINITY;
+  let lastRoot: Certificate | undefined;
 
   async function obtainPath(request: IssueRequest, csr: Csr): Promise<readonly Certificate[]> {
     // An end that has passed says nothing: the CA may have been renewed since.
@@ -52,6 +53,7 @@ export function verifiedIssuer(authority: Authority, options: IssuerOptions = {}
     if (cas.length === 0) cas.push(...((await authority.roots?.(request.signal)) ?? []));
     const path = await checkChain(name, [leaf, ...cas], givenRoots ?? topmost(cas), now());
     caEnd = chainEnd(path.slice(1));
+    lastRoot = path.at(-1);
     return path;
   }
 
@@ -72,7 +74,8 @@ export function verifiedIssuer(authority: Authority, options: IssuerOptions = {}
   async function roots(signal?: AbortSignal): Promise<Certificate[]> {
     if (givenRoots) return givenRoots;
     if (authority.roots) return topmost(await withDeadline(name, timeoutMs, signal, authority.roots.bind(authority)));
-    return (await probe((csr) => obtain({ csr, lifetimeMs: PROBE_LIFETIME_MS, signal }), probeNames)).slice(-1);
+    if (!lastRoot) await probe({ issue: obtain }, probeNames, signal);
+    return [lastRoot!];
   }
 
   const { revoke, renewalWindow, close } = authority;
@@ -91,14 +94,15 @@ export function verifiedIssuer(authority: Authority, options: IssuerOptions = {}
   };
 }
 
-/** Sends a request whose key is thrown away, with another type of key if the authority asks for one. */
-export async function probe<T>(send: (csr: string) => Promise<T>, names: Names, keyType?: KeyType): Promise<T> {
-  try {
-    return await send(createCsr(await generateKey(keyType), names));
-  } catch (error) {
-    if (keyType || !(error instanceof PkiError) || !error.keyType) throw error;
-    return probe(send, names, error.keyType);
-  }
+/** Has a certificate signed whose key is thrown away, with another type of key if the authority asks for one. */
+export function probe<T>(
+  issuer: { issue(request: IssueRequest): Promise<T> },
+  names: Names,
+  signal?: AbortSignal,
+): Promise<T> {
+  return withAcceptedKey(DEFAULT_KEY_TYPE, (key) =>
+    issuer.issue({ csr: createCsr(key, names), lifetimeMs: PROBE_LIFETIME_MS, signal }),
+  );
 }
 
 /** Those that no other in the list has signed. */
@@ -107,7 +111,11 @@ function topmost(cas: readonly Certificate[]): Certificate[] {
   return unique.filter((ca) => isSelfIssued(ca) || !unique.some((other) => namesAsIssuer(ca, other)));
 }
 
-function checkLeaf(name: string, answer: readonly Certificate[], csr: Csr): Certificate {
+export function checkLeaf(
+  name: string,
+  answer: readonly Certificate[],
+  csr: Names & Pick<Csr, "publicKey">,
+): Certificate {
   const bad = (why: string): PkiError => new PkiError("ISSUER_BAD_ANSWER", `${name} sent a certificate that ${why}`);
   const leaf = answer.find(({ publicKey }) => isSameKey(publicKey, csr.publicKey));
   if (!leaf) throw bad("is not for the key in the request");
@@ -116,6 +124,9 @@ function checkLeaf(name: string, answer: readonly Certificate[], csr: Csr): Cert
   const asked = listAltNames(csr);
   const given = listAltNames(leaf);
   const missing = asked.find((each) => !given.includes(each));
+  if (missing?.startsWith("URI:")) {
+    throw new PkiError("URIS_REFUSED", `${name} left ${quote(missing)} out of the certificate: it signs no such URIs`);
+  }
   if (missing) throw bad(`lacks the name ${quote(missing)}`);
   // Many authorities repeat the common name among the alternative names.
   const allowed = [...asked, `DNS:${csr.commonName?.toLowerCase()}`, `IP:${csr.commonName}`];
@@ -124,7 +135,8 @@ function checkLeaf(name: string, answer: readonly Certificate[], csr: Csr): Cert
   return leaf;
 }
 
-async function checkChain(
+/** Returns the path from the leaf, which comes first in `chain`, to the root. */
+export async function checkChain(
   name: string,
   chain: readonly Certificate[],
   roots: readonly Certificate[],

@@ -11,6 +11,8 @@ export interface HttpRequest {
   body?: string | Uint8Array | undefined;
   /** PEM. Trusted for https in place of the system's roots. */
   ca?: string | undefined;
+  /** For a client certificate, say. */
+  tls?: https.RequestOptions | undefined;
   signal?: AbortSignal | undefined;
 }
 
@@ -26,7 +28,7 @@ const MAX_QUOTED_ANSWER = 500;
 
 /** Resolves for any status. `who` names the server in errors, which are PkiErrors or the signal's reason. */
 export async function httpRequest(who: string, url: URL, request: HttpRequest = {}): Promise<HttpAnswer> {
-  const { method = "GET", headers, body, ca, signal } = request;
+  const { method = "GET", headers, body, ca, tls, signal } = request;
   try {
     const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
       // No pooling: requests are rare, and a pooled connection can be closed just as one is sent.
@@ -38,6 +40,7 @@ export async function httpRequest(who: string, url: URL, request: HttpRequest = 
         agent: false,
         timeout: IDLE_TIMEOUT_MS,
         allowPartialTrustChain: true,
+        ...tls,
       };
       const outgoing = (url.protocol === "https:" ? https : http).request(url, options, resolve);
       outgoing.on("timeout", () => outgoing.destroy(new Error(`silent for ${IDLE_TIMEOUT_MS / 1000} s`)));
