@@ -30,6 +30,11 @@ e2e-interop: build
 	e2e/peers/install
 	$(RUN) vitest run --project interop
 
+# ONLY="http1 tcp" runs just those.
+bench: build
+	e2e/peers/install bench/proxies
+	$(RUN) node e2e/bench/main.ts $(ONLY)
+
 clean:
 	rm -rf build dist
 

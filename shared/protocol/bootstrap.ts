@@ -1,4 +1,8 @@
 // How a sidecar is started: all that it must know before it has heard from the controller.
+import type { ProbeRoute } from "./pod.ts";
+
+/** A small young generation keeps memory low, and its collections short. */
+export const SIDECAR_NODE_FLAGS: readonly string[] = ["--max-semi-space-size=2"];
 
 /** The environment variable that holds a `SidecarBootstrap` as JSON. */
 export const BOOTSTRAP_VARIABLE = "POSTERN_SIDECAR";
@@ -8,10 +12,14 @@ export interface SidecarBootstrap {
   /** Both files are read again at each connection, since tokens and roots rotate. */
   tokenFile: string;
   trustFile: string;
+  /** A writable file where the sidecar keeps the latest roots for its next start, since a mounted `trustFile` lags. */
+  trustCacheFile?: string;
   /** Every admin route. Loopback only. */
   admin: { host: string; port: number };
   /** `/stats/prometheus` and `/ready` alone, for scrapers and the kubelet. */
   metrics?: { host: string; port: number };
   /** Where to serve the SPIFFE Workload API, for a workload that asked for it. */
   workloadApiSocket?: string;
+  /** The pod's probes, as the injector rewrote them. */
+  probes?: ProbeRoute[];
 }

@@ -74,10 +74,16 @@ export const DEFAULT_LIMITS: Readonly<ProxyLimits> = {
   drainTimeoutMs: 20_000,
 };
 
-/** With no `targetPort` or `service`, the destination is the one that iptables redirected from. */
+/** With no `targetPort`, `service` or `destination`, the destination is the one that iptables redirected from. */
 export type Listener =
   | { direction: "inbound"; host: string; port: number; targetPort?: number }
-  | { direction: "outbound"; host: string; port: number; service?: ServiceKey };
+  | {
+      direction: "outbound";
+      host: string;
+      port: number;
+      service?: ServiceKey;
+      destination?: { address: string; port: number };
+    };
 
 export interface InboundPort {
   targetPort: number;
