@@ -1,0 +1,267 @@
+import { X509Certificate } from "node:crypto";
+import type { AddressInfo, Socket } from "node:net";
+import { Duplex } from "node:stream";
+import type { PeerCertificate } from "node:tls";
+import { TlsError } from "../errors.ts";
+import type { ConnectionState, TlsCallbacks, TlsConnection } from "../types.ts";
+import type { SocketOptions } from "./options.ts";
+
+type Done = (error?: Error | null) => void;
+
+const HANDSHAKE_TIMEOUT_MS = 120_000;
+/** Closing with unread input resets the connection, which can take our alert with it. */
+const ALERT_LINGER_MS = 1000;
+
+/** A TLS connection over a socket or any other Duplex, with what node:http needs of a tls.TLSSocket. */
+export class TlsSocket extends Duplex {
+  readonly encrypted = true;
+  /** The engine, for `updateKeys` and the like. Read and write through the stream. */
+  readonly connection: TlsConnection;
+  /** Whether the peer's certificate passed verification. */
+  authorized = false;
+  authorizationError: Error | undefined;
+  /** The stream ended without close_notify, so its end may have been forged. */
+  truncated = false;
+  timeout: number | undefined;
+  readonly #transport: Duplex & Partial<Omit<Socket, keyof Duplex>>;
+  readonly #requireCloseNotify: boolean;
+  readonly #deadline: NodeJS.Timeout;
+  #unflushed = 0;
+  #afterFlush: Done | undefined;
+  #afterSecure: (() => void) | undefined;
+  #hookPending = false;
+  #transportEnded = false;
+  #peerClosed = false;
+  #alertSent = false;
+
+  /** Made by `connect` and by a server. */
+  constructor(transport: Duplex, options: SocketOptions, create: (callbacks: TlsCallbacks) => TlsConnection) {
+    super({ allowHalfOpen: options.allowHalfOpen ?? false });
+    this.#transport = transport;
+    this.#requireCloseNotify = options.requireCloseNotify ?? false;
+    this.connection = create({
+      send: (bytes) => this.#send(bytes),
+      secure: () => this.#onSecure(),
+      data: (buffer, start, end) => {
+        if (!this.push(Buffer.from(buffer.subarray(start, end)))) transport.pause();
+      },
+      end: () => {
+        this.#peerClosed = true;
+        this.#endReadable();
+      },
+      error: (error) => {
+        this.#alertSent = error.alert !== undefined && !error.received;
+        this.destroy(error);
+      },
+      drain: () => {
+        this.#hookPending = false;
+        transport.resume();
+        if (this.#transportEnded) this.#onTransportEnd();
+      },
+    });
+    const limit = options.handshakeTimeout || HANDSHAKE_TIMEOUT_MS;
+    const onDeadline = (): void =>
+      void this.destroy(new TlsError("timeout", `the TLS handshake took over ${limit} ms`));
+    this.#deadline = setTimeout(onDeadline, limit).unref();
+    this.#listenTo(transport);
+  }
+
+  get state(): ConnectionState | undefined {
+    return this.connection.state;
+  }
+
+  get alpnProtocol(): string | false | null {
+    return this.state ? (this.state.alpn ?? false) : null;
+  }
+
+  get servername(): string | false | null {
+    return this.state ? (this.state.serverName ?? false) : null;
+  }
+
+  getProtocol(): "TLSv1.3" {
+    return "TLSv1.3";
+  }
+
+  getCipher(): { name: string; standardName: string; version: "TLSv1.3" } | undefined {
+    return this.state && { name: this.state.suite, standardName: this.state.suite, version: "TLSv1.3" };
+  }
+
+  isSessionReused(): boolean {
+    return this.state?.resumed ?? false;
+  }
+
+  getPeerX509Certificate(): X509Certificate | undefined {
+    return this.state?.peer && new X509Certificate(this.state.peer.leaf.der);
+  }
+
+  getPeerCertificate(): Partial<PeerCertificate> {
+    return this.getPeerX509Certificate()?.toLegacyObject() ?? {};
+  }
+
+  exportKeyingMaterial(length: number, label: string, context?: Uint8Array): Buffer {
+    return Buffer.from(this.connection.exportKeyingMaterial(label, length, context));
+  }
+
+  get connecting(): boolean {
+    return this.#transport.connecting ?? false;
+  }
+
+  get remoteAddress(): string | undefined {
+    return this.#transport.remoteAddress;
+  }
+
+  get remotePort(): number | undefined {
+    return this.#transport.remotePort;
+  }
+
+  get remoteFamily(): string | undefined {
+    return this.#transport.remoteFamily;
+  }
+
+  get localAddress(): string | undefined {
+    return this.#transport.localAddress;
+  }
+
+  get localPort(): number | undefined {
+    return this.#transport.localPort;
+  }
+
+  address(): Partial<AddressInfo> {
+    return this.#transport.address?.() ?? {};
+  }
+
+  setTimeout(milliseconds: number, listener?: () => void): this {
+    this.timeout = milliseconds;
+    this.#transport.setTimeout?.(milliseconds);
+    if (listener) this[milliseconds === 0 ? "off" : "once"]("timeout", listener);
+    return this;
+  }
+
+  setNoDelay(noDelay?: boolean): this {
+    this.#transport.setNoDelay?.(noDelay);
+    return this;
+  }
+
+  setKeepAlive(enable?: boolean, initialDelay?: number): this {
+    this.#transport.setKeepAlive?.(enable, initialDelay);
+    return this;
+  }
+
+  ref(): this {
+    this.#transport.ref?.();
+    return this;
+  }
+
+  unref(): this {
+    this.#transport.unref?.();
+    return this;
+  }
+
+  destroySoon(): void {
+    if (this.writable) this.end();
+    if (this.writableFinished) this.destroy();
+    else this.once("finish", () => this.destroy());
+  }
+
+  override _read(): void {
+    if (!this.#hookPending) this.#transport.resume();
+  }
+
+  override _writev(chunks: { chunk: Buffer }[], done: Done): void {
+    const bytes = chunks.length === 1 ? chunks[0]!.chunk : Buffer.concat(chunks.map(({ chunk }) => chunk));
+    this.#whenSecure(() => {
+      if (!this.connection.writable) return done(new Error("the TLS connection is closed for writing"));
+      this.connection.write(bytes);
+      if (this.#unflushed === 0) done();
+      else this.#afterFlush = done;
+    });
+  }
+
+  override _final(done: Done): void {
+    this.#whenSecure(() => {
+      this.connection.close();
+      // The peer may be gone already, and all that it misses then is our close_notify.
+      this.#transport.end(() => done());
+    });
+  }
+
+  override _destroy(error: Error | null, done: Done): void {
+    clearTimeout(this.#deadline);
+    this.connection.destroy();
+    const transport = this.#transport;
+    if (this.#alertSent && !transport.destroyed) {
+      const linger = setTimeout(() => transport.destroy(), ALERT_LINGER_MS).unref();
+      transport.once("close", () => clearTimeout(linger));
+      transport.resume().end();
+    } else transport.destroy();
+    // A write that is still waiting must not be left without an answer.
+    this.#afterSecure?.();
+    this.#flushed(error ?? new Error("the socket was destroyed before the write was flushed"));
+    done(error);
+  }
+
+  #listenTo(transport: Duplex): void {
+    // TLS closes each direction by itself, and the transport must not close ours when the peer closes its own.
+    transport.allowHalfOpen = true;
+    transport.on("data", (chunk: Buffer) => {
+      if (this.connection.receive(chunk)) return;
+      this.#hookPending = true;
+      transport.pause();
+    });
+    transport.on("end", () => this.#onTransportEnd());
+    transport.on("error", (error) => {
+      if (!(this.#peerClosed && this.writableEnded && !this.#afterFlush)) this.destroy(error);
+    });
+    transport.on("close", () => {
+      if (!this.#transportEnded) this.#onTransportEnd();
+    });
+    for (const event of ["connect", "lookup", "timeout"]) {
+      transport.on(event, (...details: unknown[]) => this.emit(event, ...details));
+    }
+    transport.resume();
+  }
+
+  #onSecure(): void {
+    clearTimeout(this.#deadline);
+    const { peer } = this.state!;
+    this.authorized ||= peer?.root !== undefined;
+    const waiting = this.#afterSecure;
+    this.#afterSecure = undefined;
+    // First, so that a listener who inspects the peer can still destroy the socket before anything is written to it.
+    this.emit("secure");
+    waiting?.();
+  }
+
+  #whenSecure(action: () => void): void {
+    if (this.state) action();
+    else this.#afterSecure = action;
+  }
+
+  #send(bytes: Uint8Array): void {
+    this.#unflushed++;
+    this.#transport.write(bytes, (error) => {
+      if (--this.#unflushed === 0 || error) this.#flushed(error);
+    });
+  }
+
+  #flushed(error: Error | null | undefined): void {
+    const done = this.#afterFlush;
+    this.#afterFlush = undefined;
+    done?.(error);
+  }
+
+  #onTransportEnd(): void {
+    this.#transportEnded = true;
+    if (this.#hookPending || this.#peerClosed || this.truncated) return;
+    this.truncated = true;
+    // Browsers and node:tls itself often leave close_notify out, and HTTP has framing of its own.
+    if (this.state && !this.#requireCloseNotify) this.#endReadable();
+    else this.connection.receiveEnd();
+  }
+
+  /** As with a net.Socket, `end` comes even if nobody reads, provided that there is nothing to read. */
+  #endReadable(): void {
+    this.push(null);
+    this.read(0);
+  }
+}
