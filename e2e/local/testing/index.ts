@@ -1,0 +1,7 @@
+// What tests of a local mesh are made from.
+export * from "./http.ts";
+export * from "./manifests.ts";
+export * from "./mesh.ts";
+export * from "./metrics.ts";
+export * from "./ports.ts";
+export * from "./wait.ts";
