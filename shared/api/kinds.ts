@@ -4,7 +4,9 @@ import { ExtensionService } from "./extension-service.ts";
 import type { Kind } from "./kind.ts";
 import { MeshAccessLog } from "./mesh-access-log.ts";
 import { MeshConfig } from "./mesh-config.ts";
+import { MeshRootCertificate } from "./mesh-root-certificate.ts";
 import { Egress, IngressBackend, Retry, UpstreamTrafficSetting } from "./policy.ts";
+import { Revocation } from "./revocation.ts";
 import { HTTPRouteGroup, TCPRoute, TrafficSplit, TrafficTarget } from "./smi.ts";
 import { Telemetry } from "./telemetry.ts";
 import { Workload } from "./workload.ts";
@@ -15,6 +17,8 @@ const EVERYWHERE: Kind[] = [
   Secret,
   ConfigMap,
   MeshConfig,
+  MeshRootCertificate,
+  Revocation,
   TrafficTarget,
   HTTPRouteGroup,
   TCPRoute,

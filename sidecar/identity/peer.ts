@@ -18,3 +18,11 @@ export interface MeshPeer {
  * `cut` closes it now.
  */
 export type Standing = { verdict: "keep" } | { verdict: "retire" } | { verdict: "cut"; reason: string };
+
+/** Who is at each end of a connection. */
+export interface MeshSession {
+  /** The certificate that the peer knows us by. */
+  own: MeshPeer;
+  /** Absent when no client certificate was asked for. */
+  peer: MeshPeer | undefined;
+}
