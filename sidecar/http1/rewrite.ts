@@ -1,0 +1,33 @@
+// The few changes that a head undergoes. With none to make, it is forwarded as the very text that came.
+import type { Downstream } from "../exchange/downstream.ts";
+import type { Link } from "../upstream/link.ts";
+import { CLIENT_CERT, type RequestHead, type ResponseHead } from "./heads.ts";
+import { HOP, HOP_OFFER } from "./hop.ts";
+
+const NONE: readonly string[] = [];
+
+/** After an upgrade to h2c the connection carries more requests, inside frames that a tunnel does not read. */
+export function hidesRequests(request: RequestHead): boolean {
+  return request.upgrade !== undefined && /(^|[\s,])h2/i.test(request.upgrade);
+}
+
+export function forwardedRequest(request: RequestHead, { direction, router }: Downstream, link: Link): string {
+  let dropped = request.hop === undefined ? NONE : [HOP];
+  let lines = link.session && link.requests === 1 ? HOP_OFFER : "";
+  if (direction === "inbound") {
+    if (request.mayClaimIdentity) dropped = [...dropped, CLIENT_CERT];
+    if (router.clientCert !== undefined) lines += `${CLIENT_CERT}: ${router.clientCert}\r\n`;
+  }
+  // Without the offer the app answers in HTTP/1, as a server that does not know h2c would.
+  if (router.inspectsRequests && hidesRequests(request)) dropped = [...dropped, "upgrade", "http2-settings"];
+  return dropped === NONE && lines === "" ? request.text : request.rewritten(dropped, lines);
+}
+
+/** `lines` are about the connection, and replace what the head said of it when they are a `connection` header. */
+export function forwardedResponse(response: ResponseHead, lines: string): string {
+  if (lines === "" && response.hop === undefined && !response.hasOverriddenLength) return response.text;
+  const dropped = [HOP];
+  if (response.hasOverriddenLength) dropped.push("content-length");
+  if (lines.startsWith("connection:")) dropped.push("connection", "keep-alive");
+  return response.rewritten(dropped, lines);
+}

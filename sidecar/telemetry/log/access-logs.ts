@@ -1,0 +1,132 @@
+// The access logs in force, and the sinks behind them.
+import { OSM_FORMAT } from "../../../shared/access-log/defaults.ts";
+import { type Logger, messageOf } from "../../../shared/log.ts";
+import type { ProxyConfig, ProxySelf } from "../../../shared/protocol/config.ts";
+import type { LogSink } from "../../../shared/protocol/telemetry.ts";
+import type { Exchange } from "../../exchange/exchange.ts";
+import { fileTransport } from "../sinks/file.ts";
+import { LineSink } from "../sinks/line-sink.ts";
+import { OtlpSink } from "../sinks/otlp.ts";
+import type { OpenRoute } from "../sinks/route.ts";
+import { type Renderer, type Sink, SinkCounters } from "../sinks/sink.ts";
+import { stdoutTransport } from "../sinks/stdout.ts";
+import { tcpTransport } from "../sinks/tcp.ts";
+import type { ProxyStatus } from "../status.ts";
+import { compileFormat } from "./render.ts";
+import { type Condition, conditionsOf } from "./select.ts";
+
+/** How long a sink that a policy no longer names has to send what it holds. */
+const RETIRE_DEADLINE_MS = 5000;
+const STDOUT_KEY = JSON.stringify({ type: "stdout" });
+
+export interface AccessLogOptions {
+  log: Logger;
+  /** Files and folders that no file sink may write to. */
+  forbiddenPaths: readonly string[];
+  openRoute: OpenRoute;
+  status(): ProxyStatus;
+}
+
+interface ActiveLog {
+  conditions: Condition[];
+  http: Renderer;
+  tcp: Renderer;
+  sink: Sink;
+}
+
+export class AccessLogs {
+  readonly counters = new Map<LogSink["type"], SinkCounters>();
+  readonly #options: AccessLogOptions;
+  #logs: ActiveLog[] = [];
+  #sinks = new Map<string, Sink>();
+  #settings = "";
+
+  constructor(options: AccessLogOptions) {
+    this.#options = options;
+  }
+
+  /** A sink that stays keeps its queue and its connection. */
+  configure({
+    self,
+    services,
+    telemetry: { accessLogs, kuma },
+  }: Pick<ProxyConfig, "self" | "services" | "telemetry">): void {
+    // A Service that is not in the proxy's view is outside the mesh, or is no Service at all, and is dialled by name.
+    const wanted = accessLogs.map(({ sink, ...log }) => ({
+      ...log,
+      sink: "service" in sink && !services[sink.service!] ? { ...sink, service: undefined } : sink,
+    }));
+    const settings = JSON.stringify([wanted, self, kuma]);
+    if (settings === this.#settings) return;
+    this.#settings = settings;
+
+    const before = this.#sinks;
+    const context = { self, kuma, status: this.#options.status };
+    this.#sinks = new Map();
+    this.#logs = wanted.flatMap((log) => {
+      try {
+        const http = compileFormat(log.format ?? OSM_FORMAT, context);
+        const tcp = log.tcpFormat ? compileFormat(log.tcpFormat, context) : http;
+        const key = JSON.stringify(log.sink);
+        const sink = this.#sinks.get(key) ?? before.get(key) ?? this.#open(log.sink, self);
+        this.#sinks.set(key, sink);
+        return [{ conditions: conditionsOf(log), http, tcp, sink }];
+      } catch (error) {
+        // A newer controller may know more than we do. That must cost one log, not the rest of the configuration.
+        this.#options.log.error("an access log cannot be used", { sink: log.sink.type, error: messageOf(error) });
+        return [];
+      }
+    });
+    for (const [key, sink] of before) {
+      // Standard output has one queue for life, or an old one's last lines could land in the middle of a new one's.
+      if (key === STDOUT_KEY) this.#sinks.set(key, sink);
+      else if (!this.#sinks.has(key)) void sink.close(RETIRE_DEADLINE_MS);
+    }
+  }
+
+  record(exchange: Exchange): void {
+    let dice = -1;
+    for (const { conditions, http, tcp, sink } of this.#logs) {
+      if (conditions.length > 0) {
+        if (dice < 0) dice = Math.random();
+        if (!passes(conditions, exchange, dice)) continue;
+      }
+      sink.add(exchange, exchange.protocol ? http : tcp);
+    }
+  }
+
+  async close(deadlineMs: number): Promise<void> {
+    // Exports through the mesh make lines of their own, so standard output goes on until they are through.
+    const stdout = this.#sinks.get(STDOUT_KEY);
+    const started = performance.now();
+    await Promise.all([...this.#sinks.values()].map((sink) => sink !== stdout && sink.close(deadlineMs * 0.9)));
+    await stdout?.close(deadlineMs - (performance.now() - started));
+    this.#logs = [];
+  }
+
+  #open(sink: LogSink, self: ProxySelf): Sink {
+    const { log, forbiddenPaths, openRoute } = this.#options;
+    const counters = this.counters.get(sink.type) ?? new SinkCounters();
+    this.counters.set(sink.type, counters);
+    switch (sink.type) {
+      case "stdout":
+        return new LineSink(stdoutTransport(), { name: "stdout", counters, log });
+      case "file":
+        return new LineSink(fileTransport(sink.path, forbiddenPaths), { name: sink.path, counters, log });
+      case "tcp":
+        return new LineSink(tcpTransport(sink, openRoute), { name: `tcp ${sink.host}:${sink.port}`, counters, log });
+      case "otlp":
+        return new OtlpSink(
+          async () => (await import("../sinks/otlp-collector.ts")).connectCollector(sink, self, openRoute),
+          { name: `otlp ${sink.host}:${sink.port}`, counters, log },
+        );
+      default:
+        throw new Error("this release has no such sink");
+    }
+  }
+}
+
+function passes(conditions: Condition[], exchange: Exchange, dice: number): boolean {
+  for (const condition of conditions) if (!condition(exchange, dice)) return false;
+  return true;
+}
