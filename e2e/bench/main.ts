@@ -1,0 +1,29 @@
+// usage: main.ts [ID...]   Runs the benchmarks, or those named, and writes build/bench.json.
+import { mkdirSync, writeFileSync } from "node:fs";
+import { availableParallelism, cpus } from "node:os";
+import { type Benchmark, describe, type Figure, isMet } from "./figures.ts";
+import { cpuBenchmarks } from "./proxy/cpu.ts";
+
+const BENCHMARKS: Benchmark[] = [...cpuBenchmarks];
+
+const wanted = process.argv.slice(2);
+const ids = BENCHMARKS.map(({ id }) => id);
+const unknown = wanted.find((id) => !ids.includes(id));
+if (unknown) throw new Error(`there is no benchmark ${unknown}; choose from ${ids.join(", ")}`);
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
+
+const machine = `${availableParallelism()} cores of ${cpus()[0]?.model}, Node ${process.versions.node}`;
+console.log(`${machine}. Medians, with the range over the rounds.`);
+const results: { id: string; title: string; figures: Figure[] }[] = [];
+for (const { id, title, run } of BENCHMARKS) {
+  if (wanted.length > 0 && !wanted.includes(id)) continue;
+  console.log(`\n${title}`);
+  const figures = await run();
+  for (const result of figures) console.log(describe(result).trimEnd());
+  results.push({ id, title, figures });
+}
+
+mkdirSync("build", { recursive: true });
+writeFileSync("build/bench.json", JSON.stringify({ machine, results }, undefined, 2));
+const missed = results.flatMap(({ figures }) => figures).filter((result) => !isMet(result)).length;
+console.log(`\n${missed === 0 ? "Every target was met." : `Targets missed: ${missed}.`}`);
