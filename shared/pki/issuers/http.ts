@@ -101,15 +101,20 @@ export function jsonOf<T>({ body }: HttpAnswer): Partial<T> {
 
 /** An error for an unwanted status. `secrets` are struck from the server's words, should it echo them. */
 export function statusError(who: string, answer: HttpAnswer, words: string, secrets: readonly string[] = []): PkiError {
-  const { status, headers } = answer;
+  const { status } = answer;
   const said = quoteAnswer(words || answer.body.toString(), secrets);
   if (status < 500 && status !== 408 && status !== 412 && status !== 429) {
     return new PkiError("ISSUER_REFUSED", `${who} refused (HTTP ${status}): ${said}`);
   }
-  const retryAfter = headers["retry-after"] ?? "";
-  const wait = /^\d+$/.test(retryAfter) ? Number(retryAfter) * 1000 : Date.parse(retryAfter) - Date.now();
-  const details = wait > 0 ? { retryAfterMs: wait } : {};
+  const details = { retryAfterMs: retryAfterOf(answer) };
   return new PkiError("ISSUER_UNAVAILABLE", `${who} is unavailable (HTTP ${status}): ${said}`, details);
+}
+
+/** In milliseconds; undefined when the header is absent or its time has passed. */
+export function retryAfterOf({ headers }: Pick<HttpAnswer, "headers">): number | undefined {
+  const value = headers["retry-after"] ?? "";
+  const wait = /^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now();
+  return wait > 0 ? wait : undefined;
 }
 
 export function quoteAnswer(words: string, secrets: readonly (string | undefined)[] = []): string {
