@@ -1,4 +1,4 @@
-// Just enough of a Kubernetes client for cert-manager's requests.
+// Just enough of a Kubernetes client for a few objects.
 import type { RequestOptions } from "node:https";
 import { messageOf } from "../../log.ts";
 import { PkiError } from "../errors.ts";
@@ -21,7 +21,7 @@ export function kubernetesApi(kubeconfig: string | undefined): KubernetesApi {
     } catch (error) {
       // A YAML error goes on to quote the file, which holds credentials.
       const why = messageOf(error).split("\n")[0];
-      throw new PkiError("ISSUER_MISCONFIGURED", `cert-manager needs a cluster: ${why}`);
+      throw new PkiError("ISSUER_MISCONFIGURED", `cannot find a cluster: ${why}`);
     }
     return config;
   });
