@@ -17,6 +17,7 @@ const TOKEN = new Uint8Array(256);
 for (const character of "!#$%&'*+-.^_`|~0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ") {
   TOKEN[character.charCodeAt(0)] = 1;
 }
+const MIXED_LINE_ENDS = "some lines end in LF alone; end them all in CR LF";
 const FRAMING = /^\s*(content-length|transfer-encoding)/i;
 
 export class HeadReader {
@@ -31,6 +32,8 @@ export class HeadReader {
   #partial: Buffer | undefined = undefined;
   #partialLength = 0;
   #parsed = 0;
+  /** A request's lines all end in LF alone, as from netcat. A mix is refused: servers disagree on where its lines end. */
+  #bareLf = false;
 
   constructor(kind: HeadKind) {
     this.#strict = kind.startsWith("request");
@@ -91,9 +94,11 @@ export class HeadReader {
       let next: number;
       if (line === base && this.#hasStartLine) {
         next = this.#strict ? requestLine(bytes, line, end) : lineEnd(bytes, line, end);
+        this.#bareLf = this.#strict && next !== INCOMPLETE && bytes[next - 2] !== CR;
       } else if (bytes[line] === CR && line + 1 < end && bytes[line + 1] === LF) {
+        if (this.#bareLf) throw new MalformedError(MIXED_LINE_ENDS);
         return this.#complete(bytes, base, line + 2);
-      } else if (bytes[line] === LF && !this.#strict) {
+      } else if (bytes[line] === LF && (this.#bareLf || !this.#strict)) {
         return this.#complete(bytes, base, line + 1);
       } else {
         next = this.#field(bytes, base, line, end);
@@ -127,8 +132,8 @@ export class HeadReader {
       next = lineEnd(bytes, at, end);
       if (next === INCOMPLETE) return next;
       if (bytes[at] !== LF) throw new MalformedError("a header's value holds a NUL or a lone carriage return");
-      if (this.#strict) throw new MalformedError("a line ends in LF alone; HTTP needs CR LF");
     }
+    if (this.#strict && this.#bareLf !== (bytes[at] === LF)) throw new MalformedError(MIXED_LINE_ENDS);
     while (at > value && (bytes[at - 1] === SPACE || bytes[at - 1] === TAB)) at--;
     this.fields.push(line - base, colon - base, value - base, at - base);
     return next;
@@ -140,7 +145,7 @@ export class HeadReader {
     if (next === INCOMPLETE) return next;
     const folded = bytes[line] === SPACE || bytes[line] === TAB;
     if (this.#strict) {
-      if (bytes[line] === LF) throw new MalformedError("a line ends in LF alone; HTTP needs CR LF");
+      if (bytes[line] === LF) throw new MalformedError(MIXED_LINE_ENDS);
       throw new MalformedError(folded ? "a header is folded over two lines" : "a header's name is not a token");
     }
     const previous = base + (this.fields.at(-4) ?? 0);
@@ -165,10 +170,11 @@ function requestLine(bytes: Buffer, line: number, end: number): number {
   let valid = at > line && bytes[at] === SPACE;
   const target = ++at;
   while (at < end && bytes[at]! > SPACE && bytes[at] !== 0x7f) at++;
-  const next = at + VERSION.length + 3;
+  const minor = at + VERSION.length;
+  const next = bytes[minor + 1] === CR ? minor + 3 : minor + 2;
   valid &&= at > target && next <= end;
   for (let index = 0; valid && index < VERSION.length; index++) valid = bytes[at + index] === VERSION[index];
-  if (valid && (bytes[next - 3]! | 1) === 0x31 && bytes[next - 2] === CR && bytes[next - 1] === LF) return next;
+  if (valid && (bytes[minor]! | 1) === 0x31 && bytes[next - 1] === LF) return next;
   if (lineEnd(bytes, line, end) === INCOMPLETE) return INCOMPLETE;
-  throw new MalformedError("the first line is not `METHOD target HTTP/1.1` and CR LF");
+  throw new MalformedError("the first line is not `METHOD target HTTP/1.1`");
 }

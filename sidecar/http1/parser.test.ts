@@ -91,7 +91,8 @@ describe("a request", () => {
     ["POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n", /HTTP\/1.0/],
     ["GET /a b HTTP/1.1\r\n\r\n", /first line/],
     ["GET / HTTP/2.0\r\n\r\n", /first line/],
-    ["GET / HTTP/1.1\n\n", /first line/],
+    ["GET / HTTP/1.1\nHost: h\r\n\r\n", /LF alone/],
+    ["GET / HTTP/1.1\r\nHost: h\r\n\n", /LF alone/],
     [chunked("0x3\r\nabc\r\n"), /hexadecimal/],
     [chunked("-1\r\n"), /hexadecimal/],
     [chunked("3\nabc\r\n"), /CR LF/],
@@ -127,6 +128,7 @@ describe("a response", () => {
 test("any message, sound or mutated, reads the same however it is split", () => {
   const seeds = fc.constantFrom(
     ["request", post("Content-Length: 5\r\nX-A:  b ", "helloGET")],
+    ["request", "POST / HTTP/1.1\nContent-Length: 1\n\nxGET"],
     ["request", chunked("5;x=y\r\nhello\r\n1\r\n!\r\n0\r\nT: v\r\n\r\nGET")],
     ["request", post(`X-Long: ${"a".repeat(MAX_HEAD - 45)}`)],
     ["response", "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nT: v\r\n\r\nX"],

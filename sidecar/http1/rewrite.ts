@@ -20,6 +20,8 @@ export function forwardedRequest(request: RequestHead, { direction, router }: Do
   }
   // Without the offer the app answers in HTTP/1, as a server that does not know h2c would.
   if (router.inspectsRequests && hidesRequests(request)) dropped = [...dropped, "upgrade", "http2-settings"];
+  // Sent on in the one form that every server reads alike.
+  if (!request.text.endsWith("\r\n")) return request.rewritten(dropped, lines).replaceAll(/\r?\n/g, "\r\n");
   return dropped === NONE && lines === "" ? request.text : request.rewritten(dropped, lines);
 }
 
