@@ -47,12 +47,12 @@ export function servicesOf({ namespace, labels }: MeshWorkload, store: StoreRead
 }
 
 /** A workload that no Service selects is known by its `app` label, its owner or its own name. */
-function fallbackName({ labels, name, pod }: MeshWorkload): string {
+export function appOf({ labels, name, pod }: MeshWorkload): string {
   return labels.app ?? labels["app.kubernetes.io/name"] ?? (name === "unknown" ? pod : name);
 }
 
 export function kumaNameOf(workload: MeshWorkload, services: ServicePort[]): string {
-  return kumaServiceName(services[0] ?? { namespace: workload.namespace, name: fallbackName(workload) });
+  return kumaServiceName(services[0] ?? { namespace: workload.namespace, name: appOf(workload) });
 }
 
 /** Reads `backend` and Kuma's long form, `backend_shop_svc_8080`. */
@@ -66,7 +66,7 @@ function destinationOf({ name = "", namespace }: Pick<TargetRef, "name" | "names
 export function covers(policy: MeshAccessLog, workload: MeshWorkload, services: ServicePort[]): boolean {
   const { kind, tags = {} } = policy.spec.targetRef;
   const { "kuma.io/service": serviceTag, ...labelTags } = tags;
-  const names = services.length > 0 ? services : [{ namespace: workload.namespace, name: fallbackName(workload) }];
+  const names = services.length > 0 ? services : [{ namespace: workload.namespace, name: appOf(workload) }];
   const isService = (wanted: Destination): boolean => names.some((service) => isDestination(wanted, service));
   return (
     (!kind.includes("Service") || isService(destinationOf(policy.spec.targetRef))) &&

@@ -61,7 +61,7 @@ export class AccessLogs {
     this.#settings = settings;
 
     const before = this.#sinks;
-    const context = { self, kuma, status: this.#options.status };
+    const context = { self, kuma, ownCertificate: onceASecond(() => this.#options.status().certificate) };
     this.#sinks = new Map();
     this.#logs = wanted.flatMap((log) => {
       try {
@@ -124,6 +124,16 @@ export class AccessLogs {
         throw new Error("this release has no such sink");
     }
   }
+}
+
+/** For what is too dear to ask for with each request. */
+function onceASecond<T>(read: () => T): (exchange: Exchange) => T {
+  let value: T;
+  let until = Number.NEGATIVE_INFINITY;
+  return ({ endedAt }) => {
+    if (endedAt >= until) [value, until] = [read(), endedAt + 1000];
+    return value;
+  };
 }
 
 function passes(conditions: Condition[], exchange: Exchange, dice: number): boolean {

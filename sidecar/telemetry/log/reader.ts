@@ -9,7 +9,7 @@ export type Reader = (exchange: Exchange) => string | number | undefined;
 export interface LogContext {
   self: ProxySelf;
   kuma: TelemetryConfig["kuma"];
-  status(): ProxyStatus;
+  ownCertificate(exchange: Exchange): ProxyStatus["certificate"];
 }
 
 /** Runs once, when a format is compiled. */

@@ -10,7 +10,7 @@ import { LineBuffer } from "./line-buffer.ts";
 import { compileFormat } from "./render.ts";
 import { conditionsOf } from "./select.ts";
 
-const context = { self, kuma: { mesh: "default", service: "web_shop_svc_80" }, status: () => ({ connected: true }) };
+const context = { self, kuma: { mesh: "default", service: "web_shop_svc_80" }, ownCertificate: () => undefined };
 const TCP = { protocol: undefined, request: undefined, response: undefined, status: 0 };
 
 function render(format: string | LogFormat, changes = {}) {

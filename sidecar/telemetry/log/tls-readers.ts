@@ -52,10 +52,10 @@ export const TLS_READERS = {
   ...ofSide("DOWNSTREAM", downstream),
   ...ofSide("UPSTREAM", upstream),
   REQUESTED_SERVER_NAME: () => (exchange) => exchange.downstream.serverName,
-  DOWNSTREAM_LOCAL_URI_SAN: (_, context) => (exchange) => downstream(exchange) && context.status().certificate?.id,
+  DOWNSTREAM_LOCAL_URI_SAN: (_, context) => (exchange) => downstream(exchange) && context.ownCertificate(exchange)?.id,
   DOWNSTREAM_LOCAL_SUBJECT: (_, context) => (exchange) => {
     const state = downstream(exchange);
-    return state && (state.localCertificate?.subject.text ?? context.status().certificate?.subject);
+    return state && (state.localCertificate?.subject.text ?? context.ownCertificate(exchange)?.subject);
   },
   DOWNSTREAM_PEER_URI_SAN: () => ofPeer(downstream, ({ uris }) => uris.join(",") || undefined),
   DOWNSTREAM_PEER_SERIAL: () => ofPeer(downstream, ({ serial }) => serial),
@@ -64,10 +64,10 @@ export const TLS_READERS = {
   TLS_KEY_EXCHANGE_GROUP: () => (exchange) => (downstream(exchange) ?? upstream(exchange))?.group,
   SOURCE_SPIFFE_ID(_, context) {
     const caller = ofPeer(downstream, spiffeId);
-    return (exchange) => (isInbound(exchange) ? caller(exchange) : context.status().certificate?.id);
+    return (exchange) => (isInbound(exchange) ? caller(exchange) : context.ownCertificate(exchange)?.id);
   },
   DESTINATION_SPIFFE_ID(_, context) {
     const server = ofPeer(upstream, spiffeId);
-    return (exchange) => (isInbound(exchange) ? context.status().certificate?.id : server(exchange));
+    return (exchange) => (isInbound(exchange) ? context.ownCertificate(exchange)?.id : server(exchange));
   },
 } satisfies Record<string, ReaderFactory>;

@@ -1,3 +1,4 @@
+import { spawn } from "node:child_process";
 import { once } from "node:events";
 import {
   linkSync,
@@ -12,6 +13,7 @@ import {
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { json } from "node:stream/consumers";
 import { expect, onTestFinished, test, vi } from "vitest";
 import type { LineBuffer } from "../log/line-buffer.ts";
 import { exchange, sinkOptions } from "../testing/exchanges.ts";
@@ -48,6 +50,15 @@ test("a sink that takes nothing holds a bounded queue, counts its drops, and res
   await until(() => expect(options.counters.sent).toBe(kept));
   sink.add(record, line("after"));
   await until(() => expect(written).toBe(`${`${"x".repeat(1023)}\n`.repeat(kept)}after\n`));
+});
+
+test.each(["stuck", "gone"])("a reader of standard output that is %s holds nothing up", async (reader) => {
+  const child = spawn(process.execPath, [join(import.meta.dirname, "../testing/flood.ts")]);
+  onTestFinished(() => void child.kill());
+  if (reader === "gone") child.stdout.destroy();
+  const { sent, queueFull, sendFailed } = (await json(child.stderr)) as Record<string, number>;
+  expect(sent).toBeLessThan(2000);
+  expect(sent! + queueFull! + sendFailed!).toBe(10_000);
 });
 
 test("a TCP sink keeps its lines until the server is there, and dials again after it closes", async () => {
