@@ -35,7 +35,7 @@ interface Context {
 }
 
 export interface IdentityDescription {
-  certificate?: MeshPeer & { notBefore: number; renewAt: number; keyType: string };
+  certificate?: MeshPeer & { subject: string; notBefore: number; renewAt: number; keyType: string };
   /** The state of the roots that this sidecar has acknowledged. */
   epoch?: number;
   roots: { id: string; name: string; trustDomain: string; signing: boolean; sha256: string; notAfter: number }[];
@@ -113,6 +113,7 @@ export class MeshIdentity {
     return {
       certificate: own && {
         ...own.self,
+        subject: own.leaf.subject.text,
         notBefore: own.leaf.notBefore,
         renewAt: own.credential.renewAt,
         keyType: own.leaf.publicKey.algorithm,
