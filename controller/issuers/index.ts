@@ -15,7 +15,10 @@ export async function openIssuer(provider: Provider, context: IssuerContext): Pr
     return { ...(await (await import("./tresor.ts")).openAzureKeyVault(azureKeyVault, context)), spiffeEnabled };
   }
   const { openService } = await import("./services.ts");
-  return pinRoots(await openService(provider, context), context, { mayLackUris: provider.vault !== undefined });
+  const issuer = await openService(provider, context);
+  // AWS charges for each certificate and CertMaker may set a challenge. Both show their roots without one.
+  const trial = !provider.awsPca && !provider.certMaker;
+  return pinRoots(issuer, context, { trial, mayLackUris: provider.vault !== undefined });
 }
 
 /** Changes whenever the provider or a Secret that it reads does. The issuer must then be opened again. */

@@ -10,11 +10,14 @@ import { TrustBundle } from "../../shared/pki/trust.ts";
 import { probe } from "../../shared/pki/verified.ts";
 import type { IssuerContext, MeshIssuer } from "./context.ts";
 
-export function pinRoots(
-  issuer: Issuer,
-  context: IssuerContext,
-  { mayLackUris }: { mayLackUris: boolean },
-): MeshIssuer {
+interface Habits {
+  /** Whether to have a throwaway certificate signed first. */
+  trial: boolean;
+  /** Whether to do without SPIFFE IDs when it refuses them, and the MeshRootCertificate does not insist. */
+  mayLackUris: boolean;
+}
+
+export function pinRoots(issuer: Issuer, context: IssuerContext, { trial, mayLackUris }: Habits): MeshIssuer {
   const { namespace, trustDomain, log } = context;
   let spiffeEnabled = context.spiffeEnabled ?? true;
 
@@ -25,21 +28,25 @@ export function pinRoots(
     return probe(issuer, { commonName: name, dnsNames: [name], uris });
   }
 
-  const pin = once(async () => {
-    let chain: Certificate[];
+  async function tryOut(): Promise<Certificate[]> {
     try {
-      chain = await signThrowaway(spiffeEnabled);
+      return await signThrowaway(spiffeEnabled);
     } catch (error) {
       if (!(error instanceof PkiError) || error.code !== "URIS_REFUSED") throw error;
       if (!mayLackUris || context.spiffeEnabled) {
         throw new PkiError(error.code, `${error.message}; or set spiffeEnabled: false`);
       }
-      chain = await signThrowaway(false);
+      const chain = await signThrowaway(false);
       spiffeEnabled = false;
       log.warn("the issuer signs no SPIFFE IDs, so workloads are identified by DNS name", { why: error.message });
+      return chain;
     }
+  }
+
+  const pin = once(async () => {
+    const chain = trial ? await tryOut() : undefined;
     const trust = new TrustBundle(await issuer.roots(), nativeProvider, { leewayMs: CLOCK_SKEW_MS });
-    await checkForMesh(issuer, trust, chain);
+    if (chain) await checkForMesh(issuer, trust, chain);
     return trust;
   });
 
