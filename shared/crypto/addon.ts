@@ -1,13 +1,14 @@
 import { existsSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 
-/** See addon/postern.c. Every function throws a RangeError or TypeError for an argument that is out of range. */
+/** See addon/postern.c. Every function throws a RangeError for an argument that is out of range. */
 export interface Addon {
   createKey(cipher: number, key: Uint8Array, iv: Uint8Array): number;
   destroyKey(key: number): void;
   liveKeys(): number;
   seal(key: number, buffer: Uint8Array, header: number, start: number, end: number, sequence: number): void;
   open(key: number, buffer: Uint8Array, header: number, start: number, end: number, sequence: number): boolean;
+  hmac(hash: number, buffer: Uint8Array, keyEnd: number, dataEnd: number): void;
   originalDestination(fd: number): Destination | undefined;
 }
 
@@ -24,7 +25,7 @@ function load(): Addon | Error {
   try {
     const module = { exports: {} };
     process.dlopen(module, path);
-    return module.exports as Addon;
+    return "hmac" in module.exports ? (module.exports as Addon) : new Error(`${path} is out of date; run make build`);
   } catch (error) {
     return error as Error;
   }

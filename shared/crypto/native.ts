@@ -1,5 +1,6 @@
 import crypto, { type KeyObject, type SignKeyObjectInput } from "node:crypto";
 import { nativeAead } from "./native-aead.ts";
+import { nativeHmac } from "./native-hmac.ts";
 import { nativeKeyExchanges, OPENSSL_CURVES } from "./native-key-exchange.ts";
 import {
   algorithmFitsKey,
@@ -78,7 +79,7 @@ export const nativeProvider: CryptoProvider = {
     const hash = crypto.createHash(name);
     return { update: (data) => void hash.update(data), digest: () => hash.copy().digest() };
   },
-  hmac: (name, key, data) => crypto.createHmac(name, key).update(data).digest(),
+  hmac: nativeHmac,
   equal: (a, b) => a.length === b.length && crypto.timingSafeEqual(a, b),
   aead: nativeAead,
   keyExchange: (name) => nativeKeyExchanges[name],

@@ -48,7 +48,12 @@ export class Kdf {
       block = this.provider.hmac(this.hash, secret, encode([block, info, counter]));
       output = concat(output, block);
     }
-    return output.length === length ? output : output.fill(0, length).subarray(0, length);
+    if (output.length === length) return output;
+    // Not subarray, which makes V8 move a small array off its heap.
+    const cut = new Uint8Array(length);
+    for (let i = 0; i < length; i++) cut[i] = output[i]!;
+    output.fill(0);
+    return cut;
   }
 
   /** The contents of a Finished message, or a binder. */

@@ -1,4 +1,4 @@
-// What Node cannot do cheaply, or at all: AEAD in place with a kept context, and SO_ORIGINAL_DST.
+// What Node cannot do cheaply, or at all: AEAD in place and HMAC, both with kept contexts, and SO_ORIGINAL_DST.
 // It links against the OpenSSL that Node exports, trusts no argument, and knows nothing of TLS.
 #define NAPI_VERSION 8
 #include <arpa/inet.h>
@@ -8,6 +8,7 @@
 #include <node_api.h>
 #include <openssl/crypto.h>
 #include <openssl/evp.h>
+#include <openssl/params.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -17,8 +18,10 @@
 #define MAX_SAFE_INTEGER 9007199254740991.0
 #define NO_SLOT UINT32_MAX
 #define CIPHER_COUNT 3
+#define HASH_COUNT 3
 
 static const char *const CIPHER_NAMES[CIPHER_COUNT] = {"AES-128-GCM", "AES-256-GCM", "ChaCha20-Poly1305"};
+static const char *const HASH_NAMES[HASH_COUNT] = {"SHA256", "SHA384", "SHA512"};
 
 // JavaScript holds a key as an index into this table, so it can never hand us a pointer.
 typedef struct {
@@ -32,6 +35,7 @@ typedef struct {
   Key *keys;
   uint32_t used, capacity, live, first_free;
   EVP_CIPHER *ciphers[CIPHER_COUNT];
+  EVP_MAC_CTX *hmacs[HASH_COUNT];
 } State;
 
 typedef struct {
@@ -184,6 +188,39 @@ static napi_value transform(napi_env env, napi_callback_info info, int sealing) 
 static napi_value seal_in_place(napi_env env, napi_callback_info info) { return transform(env, info, 1); }
 static napi_value open_in_place(napi_env env, napi_callback_info info) { return transform(env, info, 0); }
 
+static EVP_MAC_CTX *new_hmac(const char *hash) {
+  EVP_MAC *mac = EVP_MAC_fetch(NULL, "HMAC", NULL);
+  EVP_MAC_CTX *context = mac ? EVP_MAC_CTX_new(mac) : NULL;
+  EVP_MAC_free(mac);
+  const OSSL_PARAM parameters[] = {OSSL_PARAM_construct_utf8_string("digest", (char *)hash, 0), OSSL_PARAM_END};
+  if (context && EVP_MAC_CTX_set_params(context, parameters)) return context;
+  EVP_MAC_CTX_free(context);
+  return NULL;
+}
+
+// hmac(hash, buffer, keyEnd, dataEnd): the key is [0, keyEnd) and the data follows it. The result is written at 0.
+static napi_value hmac(napi_env env, napi_callback_info info) {
+  napi_value args[4];
+  State *state = get_arguments(env, info, 4, args);
+  uint64_t index, key_end, data_end;
+  Bytes buffer;
+  if (!get_integer(env, args[0], HASH_COUNT - 1, &index)) return range_error(env, "no such hash");
+  if (!get_bytes(env, args[1], &buffer) || !get_integer(env, args[2], INT_MAX, &key_end) ||
+      !get_integer(env, args[3], INT_MAX, &data_end) || key_end > data_end || data_end > buffer.length ||
+      buffer.length < EVP_MAX_MD_SIZE) {
+    return range_error(env, "an offset is out of range");
+  }
+  if (!state->hmacs[index]) state->hmacs[index] = new_hmac(HASH_NAMES[index]);
+  EVP_MAC_CTX *context = state->hmacs[index];
+  size_t written;
+  // The second init takes the key out of the kept context.
+  bool ok = context && EVP_MAC_init(context, buffer.data, key_end, NULL) &&
+            EVP_MAC_update(context, buffer.data + key_end, data_end - key_end) &&
+            EVP_MAC_final(context, buffer.data, &written, EVP_MAX_MD_SIZE) &&
+            EVP_MAC_init(context, (const unsigned char *)"", 1, NULL);
+  return ok ? NULL : failure(env, "HMAC failed");
+}
+
 // originalDestination(fd)
 static napi_value original_destination(napi_env env, napi_callback_info info) {
   napi_value argument;
@@ -229,6 +266,7 @@ static void free_state(napi_env env, void *data, void *hint) {
   State *state = data;
   for (uint32_t slot = 0; slot < state->used; slot++) EVP_CIPHER_CTX_free(state->keys[slot].context);
   for (int i = 0; i < CIPHER_COUNT; i++) EVP_CIPHER_free(state->ciphers[i]);
+  for (int i = 0; i < HASH_COUNT; i++) EVP_MAC_CTX_free(state->hmacs[i]);
   OPENSSL_clear_free(state->keys, state->capacity * sizeof(Key));
   free(state);
 }
@@ -240,9 +278,13 @@ NAPI_MODULE_INIT() {
   napi_set_instance_data(env, state, free_state, NULL);
 #define EXPORT(name, function) {name, NULL, function, NULL, NULL, NULL, napi_enumerable, state}
   const napi_property_descriptor functions[] = {
-      EXPORT("createKey", create_key), EXPORT("destroyKey", destroy_key),
-      EXPORT("liveKeys", live_keys),   EXPORT("seal", seal_in_place),
-      EXPORT("open", open_in_place),   EXPORT("originalDestination", original_destination),
+      EXPORT("createKey", create_key),
+      EXPORT("destroyKey", destroy_key),
+      EXPORT("liveKeys", live_keys),
+      EXPORT("seal", seal_in_place),
+      EXPORT("open", open_in_place),
+      EXPORT("hmac", hmac),
+      EXPORT("originalDestination", original_destination),
   };
   napi_define_properties(env, exports, sizeof functions / sizeof functions[0], functions);
   return exports;
