@@ -68,7 +68,7 @@ async function renewal(shop: Shop): Promise<void> {
 
 async function rotation(shop: Shop): Promise<void> {
   heading("The root is rotated under load, with `postern rotate`");
-  await underLoad(shop, "rootId", () => shop.command("rotate", "--accept"));
+  await underLoad(shop, "rootId", () => shop.command("rotate"));
 }
 
 async function telemetry(shop: Shop): Promise<void> {

@@ -3,8 +3,18 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
 import { type Benchmark, describe, type Figure, isMet } from "./figures.ts";
 import { cpuBenchmarks } from "./proxy/cpu.ts";
+import { enduranceBenchmarks } from "./proxy/endurance.ts";
+import { footprintBenchmarks } from "./proxy/footprint.ts";
+import { latencyBenchmark } from "./proxy/latency.ts";
+import { otlpBenchmark } from "./proxy/otlp.ts";
 
-const BENCHMARKS: Benchmark[] = [...cpuBenchmarks];
+const BENCHMARKS: Benchmark[] = [
+  ...cpuBenchmarks,
+  latencyBenchmark,
+  ...footprintBenchmarks,
+  otlpBenchmark,
+  ...enduranceBenchmarks,
+];
 
 const wanted = process.argv.slice(2);
 const ids = BENCHMARKS.map(({ id }) => id);

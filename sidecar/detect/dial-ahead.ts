@@ -4,12 +4,14 @@ import { IGNORE } from "../net/channel.ts";
 import type { Cluster } from "../upstream/cluster.ts";
 import type { Endpoint } from "../upstream/endpoint.ts";
 import { Link } from "../upstream/link.ts";
+import { isHttp2Settings } from "./first-bytes.ts";
 
 /** A server that has answered in HTTP has pooled connections to offer. It is dialled only for a silent client. */
 const HTTP_SERVER_DELAY_MS = 50;
 const MAX_DIALS = 3;
 
 export class DialAhead {
+  serverSpoke = false;
   readonly #downstream: Downstream;
   readonly #cluster: Cluster;
   readonly #failureWaitMs: number;
@@ -19,7 +21,6 @@ export class DialAhead {
   #cancelled = false;
   #proceed: (() => void) | undefined = undefined;
   #timer: NodeJS.Timeout | undefined = undefined;
-  #serverSpoke = false;
 
   /** `stopWaiting` says that the client need not be waited for: the server has spoken, or cannot be reached. */
   constructor(downstream: Downstream, cluster: Cluster, failureWaitMs: number, stopWaiting: () => void) {
@@ -35,7 +36,7 @@ export class DialAhead {
   settle(proceed: () => void): void {
     clearTimeout(this.#timer);
     const { spare, channel } = this.#downstream;
-    if (spare && !this.#serverSpoke) this.#downstream.keepSpare(spare);
+    if (spare && !this.serverSpoke) this.#downstream.keepSpare(spare);
     if (!this.#dialling) return proceed();
     this.#proceed = proceed;
     channel.sink = { ...IGNORE, onClose: () => this.cancel() };
@@ -68,14 +69,15 @@ export class DialAhead {
 
   #listen(link: Link): void {
     const spoke = (): void => {
-      this.#serverSpoke = true;
+      this.serverSpoke = true;
       this.#stopWaiting();
     };
     this.#downstream.spare = link;
     link.channel.sink = {
       onData(buffer, start, end) {
         link.channel.unread(buffer, start, end);
-        spoke();
+        // An HTTP/2 server speaks first too, but its client does not wait for that.
+        if (!isHttp2Settings(buffer.subarray(start, end))) spoke();
       },
       onEnd: spoke,
       onClose: () => {

@@ -18,6 +18,13 @@ export function isHttp2(text: string): boolean | undefined {
   return HTTP2_PREFACE.startsWith(text) ? undefined : false;
 }
 
+/** Whether a server's first bytes are the header of a SETTINGS frame. */
+export function isHttp2Settings(bytes: Buffer): boolean {
+  return (
+    bytes.length >= 9 && bytes.readUInt16BE(0) === 0 && bytes[2]! % 6 === 0 && bytes.readUIntBE(3, 6) === 4 * 2 ** 40
+  );
+}
+
 /** Undefined while more bytes are needed. */
 export function protocolOf(text: string): Protocol | undefined {
   const http2 = isHttp2(text);

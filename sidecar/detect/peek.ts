@@ -12,7 +12,7 @@ export interface PeekOptions<T> {
   silenceMs: number | undefined;
   stallMs: number;
   /** The channel is paused, with the bytes put back. No result means that the client stalled, ended or sent too much. */
-  done(result: T | undefined, bytes: Buffer): void;
+  done(result: T | undefined, bytes: Buffer, ended: boolean): void;
   /** The connection was lost first. */
   lost?(error: Error | undefined): void;
 }
@@ -30,7 +30,6 @@ export class Peek<T> implements ChannelSink {
     if (options.silenceMs !== undefined) this.#wait(options.silenceMs);
     channel.sink = this;
     channel.resume();
-    if (channel.peerEnded) this.#wait(0);
   }
 
   /** Stops waiting, and reports no result. */
@@ -72,7 +71,8 @@ export class Peek<T> implements ChannelSink {
   #finish(result: T | undefined): void {
     clearTimeout(this.#timer);
     this.#pieces = -1;
+    const ended = this.#channel.peerEnded;
     this.#channel.unread(this.#bytes, 0, this.#bytes.length);
-    this.#options.done(result, this.#bytes);
+    this.#options.done(result, this.#bytes, ended);
   }
 }

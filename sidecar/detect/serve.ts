@@ -47,9 +47,9 @@ function serveUndeclared(downstream: Downstream): void {
     silenceMs: cluster ? undefined : router.inspectsRequests ? headTimeoutMs : REFUSAL_WAIT_MS,
     stallMs: expectsHttp ? headTimeoutMs : UNDECIDED_MS,
     lost: () => ahead?.cancel(),
-    done(found, bytes) {
-      const protocol = found ?? (expectsHttp && bytes.length > 0 && !channel.peerEnded ? "http1" : "opaque");
-      const guarded = direction === "inbound" && bytes.length > 0;
+    done(found, bytes, ended) {
+      const protocol = found ?? (expectsHttp && bytes.length > 0 && !ended ? "http1" : "opaque");
+      const guarded = direction === "inbound" && !ahead?.serverSpoke;
       const proceed = (): void => start(downstream, protocol, guarded ? () => guardFirstLine(channel) : undefined);
       if (ahead) ahead.settle(proceed);
       else proceed();

@@ -3,6 +3,8 @@
 /** What is wrong with a message, in words fit for its sender. */
 export class MalformedError extends Error {}
 export class HeadTooLargeError extends MalformedError {}
+/** Its sender speaks some other protocol, and could not read an HTTP answer. */
+export class NotHttpError extends MalformedError {}
 
 /**
  * Requests are held to the letter, since what they say decides policy and where the next one begins. A response is
@@ -175,6 +177,8 @@ function requestLine(bytes: Buffer, line: number, end: number): number {
   valid &&= at > target && next <= end;
   for (let index = 0; valid && index < VERSION.length; index++) valid = bytes[at + index] === VERSION[index];
   if (valid && (bytes[minor]! | 1) === 0x31 && bytes[next - 1] === LF) return next;
-  if (lineEnd(bytes, line, end) === INCOMPLETE) return INCOMPLETE;
-  throw new MalformedError("the first line is not `METHOD target HTTP/1.1`");
+  const after = lineEnd(bytes, line, end);
+  if (after === INCOMPLETE) return INCOMPLETE;
+  const meantAsHttp = /^(GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH)\b|HTTP/i.test(bytes.toString("latin1", line, after));
+  throw new (meantAsHttp ? MalformedError : NotHttpError)("the first line is not `METHOD target HTTP/1.1`");
 }

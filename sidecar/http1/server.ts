@@ -6,7 +6,7 @@ import type { Channel, ChannelSink } from "../net/channel.ts";
 import { finishExchange } from "../upstream/attempts.ts";
 import { badRequest, localAnswer } from "./answers.ts";
 import { Call } from "./call.ts";
-import { HeadReader } from "./head-reader.ts";
+import { HeadReader, NotHttpError } from "./head-reader.ts";
 import { RequestHead } from "./heads.ts";
 import { hopLine } from "./hop.ts";
 
@@ -102,7 +102,10 @@ export class Http1Server implements ChannelSink, Handler {
       request = new RequestHead(reader.text, reader.fields);
       reader.text = undefined;
     } catch (error) {
-      this.#refuseHead(badRequest(error));
+      if (error instanceof NotHttpError && !this.#served) {
+        this.downstream.report(badRequest(error));
+        this.close();
+      } else this.#refuseHead(badRequest(error));
       return end;
     }
     this.#stopHeadTimer();

@@ -143,6 +143,8 @@ export class Channel implements Settling {
   /** Pauses, and puts bytes back to be delivered first on `resume`. */
   unread(buffer: Buffer, start: number, end: number): void {
     this.pause();
+    // The end comes after these bytes, so it is put back too.
+    if (this.#peer === "ended") this.#peer = "ending";
     if (start === end) return;
     this.#held ??= [];
     const ours = buffer === this.#handedOver;

@@ -11,7 +11,14 @@ export interface PosternPair extends Pair {
   apply(manifests: unknown[]): void;
 }
 
-export function manifest(apiVersion: string, kind: string, name: string, spec: unknown, namespace = "bench"): unknown {
+interface Manifest {
+  apiVersion: string;
+  kind: string;
+  metadata: object;
+  spec: unknown;
+}
+
+export function manifest(apiVersion: string, kind: string, name: string, spec: unknown, namespace = "bench"): Manifest {
   return { apiVersion, kind, metadata: { name, namespace, labels: { app: name } }, spec };
 }
 
