@@ -1,8 +1,12 @@
 // How a sidecar is started: all that it must know before it has heard from the controller.
 import type { ProbeRoute } from "./pod.ts";
 
-/** A small young generation keeps memory low, and its collections short. */
-export const SIDECAR_NODE_FLAGS: readonly string[] = ["--max-semi-space-size=2"];
+export const SIDECAR_NODE_FLAGS: readonly string[] = [
+  // A small young generation keeps memory low, and its collections short.
+  "--max-semi-space-size=2",
+  // The controller of a local mesh has said so already, and the image always has the addon.
+  "--disable-warning=POSTERN_NO_ADDON",
+];
 
 /** The environment variable that holds a `SidecarBootstrap` as JSON. */
 export const BOOTSTRAP_VARIABLE = "POSTERN_SIDECAR";

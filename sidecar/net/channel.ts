@@ -32,6 +32,10 @@ export interface ChannelOwner {
 const FULL_BYTES = 32 * 1024;
 /** How long a closed connection waits for the peer's end, so that unread input cannot reset our last bytes away. */
 const LINGER_MS = 5000;
+/** How long a closed connection's last bytes wait for a peer that has stopped reading. */
+const UNREAD_MS = 300_000;
+/** An app's own keep-alive probes end at its sidecar, so a vanished peer is ours to notice. */
+const KEEP_ALIVE_MS = 60_000;
 const PROBE = Buffer.alloc(1);
 
 export class Channel implements Settling {
@@ -46,6 +50,7 @@ export class Channel implements Settling {
     channel.socket.connect(to, () => {
       channel.#fd = descriptorOf(channel.socket);
       channel.socket.setNoDelay(true);
+      if (to.host !== "127.0.0.1") channel.socket.setKeepAlive(true, KEEP_ALIVE_MS);
       onConnect();
     });
     return channel;
@@ -96,6 +101,7 @@ export class Channel implements Settling {
   startTls(factory: TlsFactory, onSecure: () => void): void {
     const early = this.#held ?? [];
     this.#held = undefined;
+    this.socket.setKeepAlive(true, KEEP_ALIVE_MS);
     this.tls = factory({
       send: (bytes) => this.#send(bytes, bytes.length),
       secure: onSecure,
@@ -382,8 +388,9 @@ export class Channel implements Settling {
   #linger(): void {
     this.socket.resume();
     const start = (): void => this.#deadline(() => this.destroy());
-    if (this.#queued === 0) start();
-    else this.#afterQueue = start;
+    if (this.#queued === 0) return start();
+    this.#afterQueue = start;
+    this.socket.setTimeout(UNREAD_MS, () => this.destroy());
   }
 
   #deadline(action: () => void): void {
