@@ -64,7 +64,7 @@ export async function get(...args: string[]) {
 export async function until<T>(
   what: string,
   probe: () => T | Promise<T>,
-  timeoutMs = 180_000,
+  timeoutMs = 120_000,
 ): Promise<NonNullable<Exclude<T, false>>> {
   const deadline = Date.now() + timeoutMs;
   for (let pauseMs = 100; ; pauseMs = Math.min(pauseMs * 1.5, 1000)) {

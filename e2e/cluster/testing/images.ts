@@ -31,6 +31,7 @@ if (import.meta.main) {
     ["main.ts", "calls.ts"].map((file) => [`${APP}/app/${file}`, join(import.meta.dirname, "app", file)]),
   );
   app.set(`${APP}/package.json`, join(BUILD, "../package.json"));
+  addLinked(app, { "/bin/sleep": "/bin/sleep" });
   const layers = { system: systemFiles(), packages: packageFiles(), app };
   writeImage(join(BUILD, "app.tar"), APP_IMAGE, layers, {
     Entrypoint: ["node", `${APP}/app/main.ts`],
