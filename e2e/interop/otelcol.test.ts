@@ -42,8 +42,12 @@ afterAll(async () => {
   await app.close();
 });
 
-async function startOtelcol(tls?: Parameters<typeof collectorConfig>[1]) {
-  const collector = { port: await freePort(), output: "" };
+async function startOtelcol(tls?: Parameters<typeof collectorConfig>[1], port?: number) {
+  const collector = {
+    port: port ?? (await freePort()),
+    output: "",
+    signal: (name: NodeJS.Signals) => child.kill(name),
+  };
   const config = join(mesh.dir, `otelcol-${collector.port}.conf`);
   writeFileSync(config, collectorConfig(`127.0.0.1:${collector.port}`, tls));
   const child = spawn(peer("otelcol"), ["--config", config], { stdio: ["ignore", "ignore", "pipe"] });
@@ -116,6 +120,22 @@ test("every record of a 10,000-request burst arrives once, while the sidecar is 
   await mesh.waitFor("the records", () => bodiesIn(collector.output).length >= 10_000);
   expect(new Set(bodiesIn(collector.output)).size).toBe(10_000);
   expect((await mesh.metrics(httpbin)).sum("postern_access_log_dropped_total")).toBe(0);
+});
+
+test("traffic goes on while the collector refuses and then hangs, and export resumes unaided", async () => {
+  const port = await freePort();
+  await exportTo({ port }, "%REQ(:PATH)%");
+  const send = async (path: string) => expect((await call(client.outbound(), { path })).status).toBe(200);
+  await send("/refused");
+  await mesh.waitFor("the warning", () => mesh.stderr.includes(`otlp 127.0.0.1:${port}`));
+  const collector = await startOtelcol(undefined, port);
+  await mesh.waitFor("the record that waited", () => collector.output.includes("/refused"));
+
+  collector.signal("SIGSTOP");
+  // More than a batch, so that an export is hanging while the rest are served.
+  for (let count = 0; count < 600; count++) await send(`/hung/${count}`);
+  collector.signal("SIGCONT");
+  await mesh.waitFor("the rest", () => new Set(bodiesIn(collector.output)).size === 601);
 });
 
 test("over TLS, records go only to a collector with the expected name", async () => {

@@ -225,12 +225,20 @@ test("a collector inside the mesh gets records over mutual TLS, the last of them
     },
     resource("ExtensionService", "otel", { host: "otel.shop.svc.cluster.local", port: 4317, protocol: "h2c" }),
   );
+  const before = (await mesh.metrics(web)).sum("osm_request_total", {
+    destination_pod: "pay.v1",
+    response_code: "200",
+  });
   await call(web.outbound(), { path: "/exported" });
   await mesh.waitFor("both records", () => collector.received.match(/<\/exported (IN|OUT)BOUND>/g)?.length === 2);
   const exports = { source_account: "shop/web", cluster: `shop/otel|${collector.port}|local` };
   await mesh.waitFor(
     "the export to be seen inbound",
     async () => (await mesh.metrics(dotted)).sum("postern_inbound_requests_total", exports) > 0,
+  );
+
+  expect((await mesh.metrics(web)).sum("osm_request_total", { destination_pod: "pay.v1", response_code: "200" })).toBe(
+    before,
   );
 
   await call(web.outbound(), { path: "/last" });

@@ -11,7 +11,7 @@ import { ConnectionMetrics } from "./metrics/connections.ts";
 import { expose } from "./metrics/exposition.ts";
 import { overflowFamily, proxyFamilies, sinkFamilies } from "./metrics/proxy.ts";
 import { RequestMetrics } from "./metrics/requests.ts";
-import type { OpenRoute } from "./sinks/route.ts";
+import { type OpenRoute, Routes } from "./sinks/route.ts";
 import type { ProxyStatus } from "./status.ts";
 
 const EXPIRY_INTERVAL_MS = 15_000;
@@ -32,8 +32,9 @@ export interface Telemetry extends Observer {
   close(deadlineMs: number): Promise<void>;
 }
 
-export function createTelemetry({ ownPaths, ...options }: TelemetryOptions): Telemetry {
-  const logs = new AccessLogs({ ...options, forbiddenPaths: forbiddenPaths(ownPaths) });
+export function createTelemetry({ ownPaths, openRoute, ...options }: TelemetryOptions): Telemetry {
+  const routes = new Routes(openRoute);
+  const logs = new AccessLogs({ ...options, routes, forbiddenPaths: forbiddenPaths(ownPaths) });
   const requests = new RequestMetrics();
   const clusters = new ClusterMetrics();
   const connections = new ConnectionMetrics();
@@ -51,18 +52,20 @@ export function createTelemetry({ ownPaths, ...options }: TelemetryOptions): Tel
   return {
     configure(next) {
       config = next;
+      routes.services = next.services;
       countsRequests = next.telemetry.requestMetrics;
       logs.configure(next);
     },
 
     finished(exchange) {
       const { downstream, status, refusal, cluster } = exchange;
+      const series = cluster?.counters as ClusterSeries | undefined;
+      if (status > 0) series?.answered(status, exchange.endedAt - exchange.startedAt);
       if (refusal) connections.refusal(downstream.direction, refusal.code);
+      if (routes.carries(exchange)) return;
       if (!exchange.protocol) connections.tcpConnection(exchange);
       else if (downstream.direction === "inbound") connections.inboundRequest(exchange);
       else if (status > 0 && countsRequests) requests.record(exchange);
-      if (status > 0)
-        (cluster?.counters as ClusterSeries | undefined)?.answered(status, exchange.endedAt - exchange.startedAt);
       logs.record(exchange);
     },
 

@@ -4,7 +4,8 @@ import { latency, percent, plural, rate, svg, throughput, toneOf } from "./view.
 const NODE = { width: 208, height: 72 };
 const STEP = { x: 350, y: 100 };
 const MARGIN = 12;
-const NAME_LENGTH = 20;
+
+const clip = (text, length) => (text.length > length ? `${text.slice(0, length - 1)}…` : text);
 
 /** A service stands one column past its furthest caller. A call that closes a cycle does not count. */
 function columnsOf(ids, edges) {
@@ -85,6 +86,7 @@ function drawEdge({ from, to, traffic }, places) {
   const start = { x: source.x + NODE.width, y: source.y + NODE.height / 2 };
   const end = { x: target.x - 9, y: target.y + NODE.height / 2 };
   const { d, x, y } = route(start, end, laneBetween(source, target, places));
+  const label = summary(traffic);
   const width = Math.min(9, 2.5 + 2 * Math.log10(1 + traffic.requestsPerSecond));
   return svg(
     "g",
@@ -93,7 +95,9 @@ function drawEdge({ from, to, traffic }, places) {
     svg("path", { class: "track", d, "stroke-width": width }),
     svg("path", { class: "flow", d, "stroke-width": width * 0.7 }),
     svg("path", { class: "head", d: `M${end.x - 1},${end.y - 6} l10,6 l-10,6z` }),
-    svg("text", { class: "detail", x, y: y + 4 }, summary(traffic)),
+    label &&
+      svg("rect", { x: x - label.length * 3.5 - 7, y: y - 10, width: label.length * 7 + 14, height: 20, rx: 10 }),
+    svg("text", { class: "detail", x, y: y + 4 }, label),
   );
 }
 
@@ -102,7 +106,9 @@ function drawNode({ id, proxies, traffic }, { x, y }, calls) {
   const isHttp = traffic.requestsPerSecond > 0;
   const sends = calls.some((edge) => toneOf(edge.traffic) !== "idle");
   const tone = toneOf(traffic) === "idle" && sends ? "good" : toneOf(traffic);
-  const where = namespace ? `${namespace.slice(0, 18)} · ${plural(proxies, "proxy", "proxies")}` : "outside the mesh";
+  const failing = traffic.errorRatio > 0;
+  const count = failing ? "" : ` · ${plural(proxies, "proxy", "proxies")}`;
+  const where = namespace ? clip(namespace, 16) + count : "outside the mesh";
   const load = isHttp ? `${summary(traffic)} · p99 ${latency(traffic.p99Ms)}` : summary(traffic);
   return svg(
     "g",
@@ -110,17 +116,13 @@ function drawNode({ id, proxies, traffic }, { x, y }, calls) {
     svg("title", {}, `${id}: ${describe(traffic)}`),
     svg("rect", { ...NODE, rx: 10 }),
     svg("circle", { cx: 17, cy: 19, r: 4 }),
-    svg(
-      "text",
-      { class: "name", x: 28, y: 24 },
-      name.length > NAME_LENGTH ? `${name.slice(0, NAME_LENGTH - 1)}…` : name,
-    ),
+    svg("text", { class: "name", x: 28, y: 24 }, clip(name, 19)),
     svg("text", { class: "detail", x: 13, y: 42 }, where),
     svg("text", { class: "detail", x: 13, y: 60 }, load || (sends ? "client" : "idle")),
-    traffic.errorRatio > 0 &&
+    failing &&
       svg(
         "text",
-        { class: "errors", x: NODE.width - 12, y: 60, "text-anchor": "end" },
+        { class: "errors", x: NODE.width - 12, y: 42, "text-anchor": "end" },
         `${percent(traffic.errorRatio)} 5xx`,
       ),
   );

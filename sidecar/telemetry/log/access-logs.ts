@@ -7,7 +7,7 @@ import type { Exchange } from "../../exchange/exchange.ts";
 import { fileTransport } from "../sinks/file.ts";
 import { LineSink } from "../sinks/line-sink.ts";
 import { OtlpSink } from "../sinks/otlp.ts";
-import type { OpenRoute } from "../sinks/route.ts";
+import type { Routes } from "../sinks/route.ts";
 import { type Renderer, type Sink, SinkCounters } from "../sinks/sink.ts";
 import { stdoutTransport } from "../sinks/stdout.ts";
 import { tcpTransport } from "../sinks/tcp.ts";
@@ -23,7 +23,7 @@ export interface AccessLogOptions {
   log: Logger;
   /** Files and folders that no file sink may write to. */
   forbiddenPaths: readonly string[];
-  openRoute: OpenRoute;
+  routes: Routes;
   status(): ProxyStatus;
 }
 
@@ -46,24 +46,15 @@ export class AccessLogs {
   }
 
   /** A sink that stays keeps its queue and its connection. */
-  configure({
-    self,
-    services,
-    telemetry: { accessLogs, kuma },
-  }: Pick<ProxyConfig, "self" | "services" | "telemetry">): void {
-    // A Service that is not in the proxy's view is outside the mesh, or is no Service at all, and is dialled by name.
-    const wanted = accessLogs.map(({ sink, ...log }) => ({
-      ...log,
-      sink: "service" in sink && !services[sink.service!] ? { ...sink, service: undefined } : sink,
-    }));
-    const settings = JSON.stringify([wanted, self, kuma]);
+  configure({ self, telemetry: { accessLogs, kuma } }: ProxyConfig): void {
+    const settings = JSON.stringify([accessLogs, self, kuma]);
     if (settings === this.#settings) return;
     this.#settings = settings;
 
     const before = this.#sinks;
     const context = { self, kuma, ownCertificate: onceASecond(() => this.#options.status().certificate) };
     this.#sinks = new Map();
-    this.#logs = wanted.flatMap((log) => {
+    this.#logs = accessLogs.flatMap((log) => {
       try {
         const http = compileFormat(log.format ?? OSM_FORMAT, context);
         const tcp = log.tcpFormat ? compileFormat(log.tcpFormat, context) : http;
@@ -96,16 +87,12 @@ export class AccessLogs {
   }
 
   async close(deadlineMs: number): Promise<void> {
-    // Exports through the mesh make lines of their own, so standard output goes on until they are through.
-    const stdout = this.#sinks.get(STDOUT_KEY);
-    const started = performance.now();
-    await Promise.all([...this.#sinks.values()].map((sink) => sink !== stdout && sink.close(deadlineMs * 0.9)));
-    await stdout?.close(deadlineMs - (performance.now() - started));
+    await Promise.all(Array.from(this.#sinks.values(), (sink) => sink.close(deadlineMs)));
     this.#logs = [];
   }
 
   #open(sink: LogSink, self: ProxySelf): Sink {
-    const { log, forbiddenPaths, openRoute } = this.#options;
+    const { log, forbiddenPaths, routes } = this.#options;
     const counters = this.counters.get(sink.type) ?? new SinkCounters();
     this.counters.set(sink.type, counters);
     switch (sink.type) {
@@ -114,10 +101,10 @@ export class AccessLogs {
       case "file":
         return new LineSink(fileTransport(sink.path, forbiddenPaths), { name: sink.path, counters, log });
       case "tcp":
-        return new LineSink(tcpTransport(sink, openRoute), { name: `tcp ${sink.host}:${sink.port}`, counters, log });
+        return new LineSink(tcpTransport(sink, routes), { name: `tcp ${sink.host}:${sink.port}`, counters, log });
       case "otlp":
         return new OtlpSink(
-          async () => (await import("../sinks/otlp-collector.ts")).connectCollector(sink, self, openRoute),
+          async () => (await import("../sinks/otlp-collector.ts")).connectCollector(sink, self, routes),
           { name: `otlp ${sink.host}:${sink.port}`, counters, log },
         );
       default:

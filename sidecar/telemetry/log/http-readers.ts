@@ -15,7 +15,9 @@ const GRPC_SNAKE_CODES = GRPC_CODES.map((name) =>
 
 /** Reads `X?Y`: the first header, or else the second. */
 function withFallback(argument: string | undefined, one: (name: string) => HeaderReader): HeaderReader {
-  const [first, second] = argument!.toLowerCase().split("?").map(one) as [HeaderReader, HeaderReader?];
+  // Envoy sets that header when it rewrites a path. We rewrite none, so it could only be a client hiding its real one.
+  const names = argument!.toLowerCase().replace(/^x-envoy-original-path\?(?=:path$)/, "");
+  const [first, second] = names.split("?").map(one) as [HeaderReader, HeaderReader?];
   return second ? (exchange) => first(exchange) ?? second(exchange) : first;
 }
 

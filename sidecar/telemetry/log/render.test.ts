@@ -74,6 +74,7 @@ const failed = { response: undefined, status: 503, flags: "UF", refusal: new Ref
 
 test.each([
   ["%REQ(x-a?X-B)% %REQ(X-C?X-B):2% %REQ(X-C?X-D)%", { request: request({ "x-a": "a", "x-b": "bcd" }) }, "a bc -"],
+  ["%REQ(X-ENVOY-ORIGINAL-PATH?:PATH)%", { request: request({ "x-envoy-original-path": "/decoy" }) }, "/items?id=7"],
   ["%REQ_WITHOUT_QUERY(:PATH)% %REQ(Host)% %REQ(:SCHEME)% %RESP(:STATUS)%", {}, "/items api.shop http 200"],
   ["%RESP(ETag)% %TRAILER(x)%", { response: headers({ etag: "1" }), responseTrailers: headers({ x: "2" }) }, "1 2"],
   ["%REQUEST_DURATION% %REQUEST_TX_DURATION% %RESPONSE_DURATION% %RESPONSE_TX_DURATION%", {}, "1 2 10 2"],

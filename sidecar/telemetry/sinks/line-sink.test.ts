@@ -19,6 +19,7 @@ import type { LineBuffer } from "../log/line-buffer.ts";
 import { exchange, sinkOptions } from "../testing/exchanges.ts";
 import { fileTransport } from "./file.ts";
 import { LineSink, MAX_QUEUED_BYTES } from "./line-sink.ts";
+import { Routes } from "./route.ts";
 import { tcpTransport } from "./tcp.ts";
 
 const until = (check: () => void) => vi.waitFor(check, { timeout: 20_000, interval: 20 });
@@ -75,7 +76,7 @@ test("a TCP sink keeps its lines until the server is there, and dials again afte
   await once(server.close(), "close");
 
   const options = sinkOptions();
-  const sink = new LineSink(tcpTransport({ host: "127.0.0.1", port }, vi.fn()), options);
+  const sink = new LineSink(tcpTransport({ host: "127.0.0.1", port }, new Routes(vi.fn())), options);
   onTestFinished(() => sink.close(0).then(() => void server.close()));
   sink.add(record, line("one"));
   await until(() => expect(options.warnings.join()).toContain("ECONNREFUSED"));

@@ -6,16 +6,16 @@ import { OTLPLogExporter } from "@opentelemetry/exporter-logs-otlp-grpc";
 import type { ProxySelf } from "../../../shared/protocol/config.ts";
 import type { OtlpSink } from "../../../shared/protocol/telemetry.ts";
 import type { Collector, OtlpRecord } from "./otlp.ts";
-import { EXPORTER_AGENT, type OpenRoute, reach } from "./route.ts";
+import { EXPORTER_AGENT, type Routes } from "./route.ts";
 
 const EXPORT_TIMEOUT_MS = 5000;
 
 type LogRecord = Parameters<OTLPLogExporter["export"]>[0][number];
 
-export async function connectCollector(sink: OtlpSink, self: ProxySelf, openRoute: OpenRoute): Promise<Collector> {
-  const route = await reach(sink, openRoute);
+export async function connectCollector(sink: OtlpSink, self: ProxySelf, routes: Routes): Promise<Collector> {
+  const route = await routes.to(sink);
   // gRPC sends the host as SNI, where an address is not allowed. The certificate is checked against the real name.
-  const host = sink.service && sink.tls ? "localhost" : isIP(route.host) === 6 ? `[${route.host}]` : route.host;
+  const host = route.throughMesh && sink.tls ? "localhost" : isIP(route.host) === 6 ? `[${route.host}]` : route.host;
   const exporter = new OTLPLogExporter({
     // A scheme with no default port, or the exporter would drop `:80` and `:443` from the address.
     url: `grpc://${host}:${route.port}`,

@@ -4,6 +4,7 @@ import { startCollector } from "../testing/collector.ts";
 import { exchange, request, self, sinkOptions } from "../testing/exchanges.ts";
 import { MAX_QUEUED_RECORDS, OtlpSink } from "./otlp.ts";
 import { connectCollector } from "./otlp-collector.ts";
+import { Routes } from "./route.ts";
 
 const until = (check: () => void) => vi.waitFor(check, { timeout: 25_000, interval: 20 });
 const recordsIn = (received: string) => new Set(received.match(/<\d+>/g)).size;
@@ -11,7 +12,7 @@ const recordsIn = (received: string) => new Set(received.match(/<\d+>/g)).size;
 function sinkTo(port: number) {
   const options = sinkOptions();
   const target = { type: "otlp", host: "127.0.0.1", port, attributes: {} } as const;
-  const sink = new OtlpSink(() => connectCollector(target, self, vi.fn()), options);
+  const sink = new OtlpSink(() => connectCollector(target, self, new Routes(vi.fn())), options);
   onTestFinished(() => sink.close(0));
   let next = 0;
   const render = (_: unknown, out: LineBuffer) => {

@@ -1,23 +1,50 @@
-import type { ServiceKey } from "../../../shared/protocol/config.ts";
+// The sidecar's own connections are not captured, so a collector inside the mesh is reached through a route.
+import type { ProxyConfig, ServiceKey } from "../../../shared/protocol/config.ts";
 import type { SinkAddress } from "../../../shared/protocol/telemetry.ts";
+import type { Exchange } from "../../exchange/exchange.ts";
 
-/** A loopback port whose connections go to one Service through the sidecar's own outbound path. */
-export interface MeshRoute {
+/** Starts the User-Agent of our exports. The collector's sidecar does not export them, or each would cause the next. */
+export const EXPORTER_AGENT = "postern-access-log";
+
+const LOOPBACK = "127.0.0.1";
+/** A route's last exchanges may end after it has closed. */
+const LINGER_MS = 30_000;
+
+/** Opens a loopback port whose connections go to one Service through the sidecar's own outbound path. */
+export type OpenRoute = (service: ServiceKey) => Promise<{ port: number; close(): void }>;
+
+export interface Route {
+  host: string;
   port: number;
+  throughMesh: boolean;
   close(): void;
 }
 
-export type OpenRoute = (service: ServiceKey) => Promise<MeshRoute>;
+export class Routes {
+  services: ProxyConfig["services"] = {};
+  readonly #open: OpenRoute;
+  readonly #ports = new Set<number>();
 
-/** The sidecar's own connections are not captured, so a collector inside the mesh is reached through a route. */
-export async function reach(
-  { host, port, service }: SinkAddress,
-  openRoute: OpenRoute,
-): Promise<MeshRoute & { host: string }> {
-  if (!service) return { host, port, close() {} };
-  const route = await openRoute(service);
-  return { host: "127.0.0.1", port: route.port, close: () => route.close() };
+  constructor(open: OpenRoute) {
+    this.#open = open;
+  }
+
+  /** Decided anew for each connection, since a collector may join or leave the mesh. */
+  async to({ host, port, service }: SinkAddress): Promise<Route> {
+    if (!service || !this.services[service]?.endpoints.some(({ account }) => account)) {
+      return { host, port, throughMesh: false, close() {} };
+    }
+    const route = await this.#open(service);
+    this.#ports.add(route.port);
+    const close = (): void => {
+      route.close();
+      setTimeout(() => this.#ports.delete(route.port), LINGER_MS).unref();
+    };
+    return { host: LOOPBACK, port: route.port, throughMesh: true, close };
+  }
+
+  /** Whether an exchange is a sink's, and not the app's. */
+  carries({ downstream: { local } }: Exchange): boolean {
+    return this.#ports.size > 0 && this.#ports.has(local.port) && local.host === LOOPBACK;
+  }
 }
-
-/** Starts the User-Agent of our exports. They are left out of what is exported, or each would cause the next. */
-export const EXPORTER_AGENT = "postern-access-log";

@@ -58,7 +58,7 @@ export abstract class Sink {
     const lost = this.release();
     this.counters.sendFailed += lost;
     if (lost > 0)
-      this.#options.log.warn("access log records were not sent in time", { sink: this.#options.name, lost });
+      this.#options.log.error("access log records were not sent in time", { sink: this.#options.name, lost });
   }
 
   protected get abandoned(): boolean {
@@ -75,10 +75,11 @@ export abstract class Sink {
     if (this.counters.queueFull++ % 1024 === 0) this.warn("it is not keeping up, so records are being dropped");
   }
 
+  /** An error, since that is all that a sidecar logs by default. */
   protected warn(cause: unknown): void {
     if (performance.now() - this.#warnedAt < WARNING_INTERVAL_MS) return;
     this.#warnedAt = performance.now();
-    this.#options.log.warn("an access log sink is failing", { sink: this.#options.name, error: messageOf(cause) });
+    this.#options.log.error("an access log sink is failing", { sink: this.#options.name, error: messageOf(cause) });
   }
 
   protected backOff(failures: number): Promise<void> {
