@@ -6,6 +6,7 @@ import { Refusal } from "../exchange/refusal.ts";
 import { compileRetry } from "../policy/retry.ts";
 import { ErrorCode } from "./errors.ts";
 import { FrameType } from "./frames.ts";
+import { STATIC_TABLE } from "./hpack/table.ts";
 import { answerOf, app, eventually, Hop, listen, rawApp } from "./testing/rig.ts";
 import { frame, head, uint32 } from "./testing/wire.ts";
 
@@ -41,6 +42,21 @@ test("a call leaves one record of what happened", async () => {
   expect(record.request).toMatchObject({ method: "POST", path: "/a?b", authority: "api" });
   expect(record.request.header("cookie")).toBe("a=1; b=2");
   expect(hop.cluster.requestsActive).toBe(0);
+});
+
+test("the static table and the Huffman code agree with nghttp2's", async () => {
+  const names = STATIC_TABLE.map(({ name }) => name).filter(
+    (name) => !/^:|^(host|content-length|transfer-encoding)$/.test(name),
+  );
+  const visible = Array.from({ length: 224 }, (_, n) => String.fromCharCode(n + 32))
+    .join("")
+    .replace("\x7f", "\t");
+  // Enough short codes that nghttp2 finds Huffman coding worth it.
+  const headers = { ...Object.fromEntries(names.map((name) => [name, `my ${name}`])), all: "a".repeat(900) + visible };
+  const hop = await Hop.to([await app(echo)]);
+  await call(hop.client(), headers);
+  const { request } = hop.finished[0];
+  expect(Object.fromEntries(Object.keys(headers).map((name) => [name, request.header(name)]))).toEqual(headers);
 });
 
 test("the app gets the caller's identity, and none that the caller claims", async () => {

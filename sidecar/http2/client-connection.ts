@@ -42,17 +42,16 @@ export class ClientConnection extends Connection {
     link.keeper = { linkRetired: () => this.retire() };
     link.channel.write(PREFACE, 0, PREFACE.length);
     const settings: Settings = [[Setting.ENABLE_PUSH, 0]];
-    if (link.session) settings.push([Setting.POSTERN_HOP, 1]);
+    if (link.session) {
+      settings.push([Setting.POSTERN_HOP, 1]);
+      this.watchPeer();
+    }
     this.greet(settings);
     link.channel.resume();
   }
 
   get hasRoom(): boolean {
     return !this.retired && this.streams.size < this.#maxStreams && !this.channel.unwritable && !this.congested;
-  }
-
-  get idle(): boolean {
-    return this.streams.size === 0;
   }
 
   /** The caller must send the stream's head at once: ids have to reach the server in order. */
@@ -90,7 +89,9 @@ export class ClientConnection extends Connection {
     this.greeted = true;
     super.onSettings(settings);
     this.#owner.expectedStreams = Math.max(1, this.#maxStreams);
-    this.#owner.connectionChanged(this);
+    // The pool would otherwise keep it, and dial another for each call.
+    if (this.#maxStreams === 0) this.retire();
+    else this.#owner.connectionChanged(this);
   }
 
   onGoAway(lastStreamId: number, code: number, debug: string): void {

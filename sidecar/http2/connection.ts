@@ -8,6 +8,7 @@ import { DEFAULT_WINDOW, MAX_FRAME_BYTES, MAX_WINDOW, Setting, type Settings } f
 import { Trailers } from "./heads.ts";
 import { HpackDecoder } from "./hpack/decoder.ts";
 import type { Field } from "./hpack/field.ts";
+import { Liveness, SILENCE_LIMIT_MS } from "./liveness.ts";
 import type { Stream, StreamFailure } from "./stream.ts";
 
 /**
@@ -21,6 +22,7 @@ const SPARE_WINDOW_BYTES = 16 * 1024 * 1024;
 const MAX_BACKLOG_BYTES = 8 * 1024 * 1024;
 /** Frames may still be on their way for a stream that we reset. So many such streams are remembered. */
 const REMEMBERED_RESETS = 256;
+const LIVENESS_PING = Buffer.from("liveness");
 
 export abstract class Connection implements FrameHandler {
   readonly channel: Channel;
@@ -46,6 +48,7 @@ export abstract class Connection implements FrameHandler {
   /** The stream of the DATA frame being read; absent when the frame is to be dropped. */
   #dataStream: Stream | undefined = undefined;
   #headTimer: NodeJS.Timeout | undefined = undefined;
+  #liveness: Liveness | undefined = undefined;
 
   constructor(channel: Channel, limits: ProxyLimits, expectPreface: boolean) {
     this.channel = channel;
@@ -58,6 +61,10 @@ export abstract class Connection implements FrameHandler {
       onDrain: () => this.#drained(),
       onClose: (error) => this.#lost(error),
     };
+  }
+
+  get idle(): boolean {
+    return this.streams.size === 0;
   }
 
   /** The peer is so far behind with reading that nothing optional should be added. */
@@ -176,6 +183,16 @@ export abstract class Connection implements FrameHandler {
     this.writer.windowUpdate(0, CONNECTION_WINDOW - DEFAULT_WINDOW);
   }
 
+  /** For a peer that is a sidecar. */
+  protected watchPeer(): void {
+    this.#liveness ??= new Liveness({
+      isIdle: () => this.idle,
+      ping: () => this.writer.ping(LIVENESS_PING, false),
+      giveUp: () =>
+        this.channel.abort(new Error(`it was silent for ${SILENCE_LIMIT_MS} ms, and did not answer a PING`)),
+    });
+  }
+
   protected applySetting(id: number, value: number): void {
     switch (id) {
       case Setting.HEADER_TABLE_SIZE:
@@ -219,6 +236,7 @@ export abstract class Connection implements FrameHandler {
     if (this.closed) return;
     this.closed = true;
     this.#reader.stop();
+    this.#liveness?.stop();
     this.#stopHeadTimer();
     this.channel.close();
     this.onShutDown();
@@ -230,6 +248,7 @@ export abstract class Connection implements FrameHandler {
   }
 
   #read(bytes: Buffer, start: number, end: number): void {
+    if (this.#liveness) this.#liveness.heard = true;
     try {
       this.#reader.read(bytes, start, end);
       if (this.writer.backlog > MAX_BACKLOG_BYTES)
@@ -243,7 +262,7 @@ export abstract class Connection implements FrameHandler {
 
   #startHeadTimer(): NodeJS.Timeout {
     const { headTimeoutMs } = this.limits;
-    const message = `a header block was not finished in ${headTimeoutMs} ms (headTimeoutMs)`;
+    const message = `a header block was not finished in ${headTimeoutMs} ms (headTimeout)`;
     return setTimeout(() => this.onConnectionError(calmDown(message, "head_timeout")), headTimeoutMs);
   }
 

@@ -25,6 +25,12 @@ test("an app's limit on streams is met with more connections", async () => {
   expect(hop.cluster.connections).toBe(15);
 });
 
+test("an app that takes no streams at all does not collect connections", async () => {
+  const hop = await Hop.to([await app(done, { maxConcurrentStreams: 0 })]);
+  expect((await answerOf(hop.client().request())).reset).toBe("REFUSED_STREAM");
+  await eventually(() => expect(hop.cluster.connections).toBe(0));
+});
+
 test("at maxConnections calls wait their turn, up to maxPendingRequests", async () => {
   const held = [];
   const hop = await Hop.to([await app((stream) => hold(held[held.push(stream) - 1]), { maxConcurrentStreams: 1 })]);

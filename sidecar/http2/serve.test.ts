@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import type { Http2Session } from "node:http2";
 import fc from "fast-check";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { ErrorCode } from "./errors.ts";
 import { Flag, FrameType, MAX_WINDOW, Setting } from "./frames.ts";
 import { mutated } from "./testing/mutate.ts";
@@ -66,7 +66,7 @@ describe("limits", () => {
 
   test("a head that never ends times out", async () => {
     const hop = await Hop.to([], { limits: { headTimeoutMs: 20 } });
-    await hop.rawClient(frame(HEADERS, 0, 1, block(GET))).sees(/GOAWAY .*headTimeoutMs.*\nclosed/);
+    await hop.rawClient(frame(HEADERS, 0, 1, block(GET))).sees(/GOAWAY .*headTimeout.*\nclosed/);
     expect(codes(hop)).toEqual(["head_timeout"]);
   });
 
@@ -134,6 +134,25 @@ describe("draining", () => {
       "closed",
     ]);
   });
+});
+
+test("a sidecar that falls silent with a stream open is pinged, and given up if it does not answer", async () => {
+  vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
+  onTestFinished(() => void vi.useRealTimers());
+  const hop = await Hop.to([await app((stream) => stream.respond())]);
+  const client = hop.rawClient(head(1, GET));
+  await client.sees(/HEADERS 1 200/);
+  for (const downstream of hop.path.downstreams) downstream.session = {};
+  await client.send(settings([Setting.POSTERN_HOP, 1]), frame(PING, 0, 0, "first---")).sees(/PING first/);
+
+  vi.advanceTimersByTime(20_000);
+  await client.sees(/PING liveness/);
+  await client.send(frame(PING, Flag.ACK, 0, "liveness"), frame(PING, 0, 0, "second--")).sees(/PING second/);
+  vi.advanceTimersByTime(20_000);
+  expect(hop.finished).toEqual([]);
+  vi.advanceTimersByTime(20_000);
+  expect(hop.finished).toHaveLength(1);
+  await client.sees(/closed/);
 });
 
 test("mutated sessions cause no fault, and leave nothing behind", async () => {

@@ -75,8 +75,10 @@ class Http2Server extends Connection implements Handler, Caller {
   onGoAway(): void {}
 
   protected override applySetting(id: number, value: number): void {
-    if (id === Setting.POSTERN_HOP) this.hopAware = this.#downstream.session !== undefined;
-    else super.applySetting(id, value);
+    super.applySetting(id, value);
+    if (id !== Setting.POSTERN_HOP || !this.#downstream.session) return;
+    this.hopAware = true;
+    this.watchPeer();
   }
 
   protected onHead(id: number, _stream: Stream | undefined, block: HeaderBlock, endStream: boolean): void {
@@ -128,7 +130,7 @@ class Http2Server extends Connection implements Handler, Caller {
   protected onConnectionError(error: ConnectionError): void {
     const refusal = new Refusal(error.refusal, `HTTP/2 connection closed: ${error.message}`);
     this.writer.goAway(this.#finalStreamId ?? this.lastStreamId, error.code, `postern: ${error.message}`);
-    if (this.streams.size === 0) this.#downstream.report(refusal);
+    if (this.idle) this.#downstream.report(refusal);
     this.shutDown({ kind: "lost", error: refusal });
   }
 
@@ -152,6 +154,6 @@ class Http2Server extends Connection implements Handler, Caller {
   }
 
   #closeIfIdle(): void {
-    if (this.streams.size === 0) this.shutDown({ kind: "lost", error: undefined });
+    if (this.idle) this.shutDown({ kind: "lost", error: undefined });
   }
 }

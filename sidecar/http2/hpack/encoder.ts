@@ -60,8 +60,7 @@ export class HpackEncoder {
     if (known !== undefined) return writeInteger(out, start, 0x80, 0x7f, known < 0 ? -known : this.#indexOf(known));
 
     const nameIndex = entry === undefined ? 0 : entry.staticIndex || this.#indexOf(entry.newest);
-    // A very large field would push out everything else.
-    const keep = field.indexing === "indexed" && field.size <= this.#table.capacity * 0.75;
+    const keep = field.indexing === "indexed" && field.size <= this.#table.capacity;
     let at = keep
       ? writeInteger(out, start, 0x40, 0x3f, nameIndex)
       : writeInteger(out, start, field.indexing === "never" ? 0x10 : 0, 0x0f, nameIndex);

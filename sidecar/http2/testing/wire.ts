@@ -21,7 +21,7 @@ export function uint32(value: number): Buffer {
 }
 
 export function settings(...pairs: [number, number][]): Buffer {
-  return frame(FrameType.SETTINGS, 0, 0, ...pairs.flatMap(([id, value]) => [[0, id], uint32(value)]));
+  return frame(FrameType.SETTINGS, 0, 0, ...pairs.flatMap(([id, value]) => [[id >> 8, id & 0xff], uint32(value)]));
 }
 
 /** A header block that leaves the dynamic table alone. */

@@ -1,0 +1,1 @@
+debian curl nghttp2-client nghttp2-server redis-server redis-tools
