@@ -1,6 +1,7 @@
 // One Workload's sidecar process, started again whenever it dies.
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
+import { existsSync } from "node:fs";
 import { open, rm } from "node:fs/promises";
 import { type AddressInfo, createServer } from "node:net";
 import { join } from "node:path";
@@ -42,6 +43,7 @@ export class LocalSidecar {
   readonly #context: SidecarContext;
   readonly #stopping = new AbortController();
   #child: ChildProcess | undefined;
+  #hasToken = false;
 
   /** `after` is the end of the sidecar that this one replaces, whose ports it may need. */
   constructor(workload: MeshWorkload, context: SidecarContext, after?: Promise<void>) {
@@ -100,7 +102,11 @@ export class LocalSidecar {
         ? this.#file("run", "sock")
         : undefined,
     };
-    await writeFileAtomically(bootstrap.tokenFile, issueToken(workload));
+    // Only when it is missing, so that a sidecar can be restarted on a full disk.
+    if (!this.#hasToken || !existsSync(bootstrap.tokenFile)) {
+      await writeFileAtomically(bootstrap.tokenFile, issueToken(workload));
+      this.#hasToken = true;
+    }
     await using output = await open(this.#file("log", "log"), "a", 0o600);
     if (this.#stopping.signal.aborted) return "was stopped";
 

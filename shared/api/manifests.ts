@@ -1,5 +1,5 @@
 // Reads a file of manifests, however it was saved.
-import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments } from "yaml";
+import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments, visit } from "yaml";
 import { messageOf } from "../log.ts";
 import type { FieldPath, Kind, Resource } from "./kind.ts";
 import { findKind } from "./kinds.ts";
@@ -44,26 +44,52 @@ export function readManifests(bytes: Uint8Array, options: ReadOptions): Manifest
   const lineAt = (offset: number): number => Math.max(1, lineCounter.linePos(offset).line);
   // Plain errors, since pretty ones quote the line, and the line may hold a secret.
   for (const document of parseAllDocuments(text, { lineCounter, merge: true, prettyErrors: false })) {
-    const [fault] = document.errors;
+    const fault = document.errors[0] ?? findLoop(document);
     if (fault) {
       file.errors.push({
         line: lineAt(fault.pos[0]),
-        message: `not valid YAML: ${fault.message.replace(/: ".*/s, "")}`,
+        message: notYaml(fault),
       });
       continue;
     }
     try {
       const value = document.toJS({ maxAliasCount: MAX_ALIAS_COUNT });
+      if (isCutShort(value)) {
+        file.errors.push({
+          line: lineAt(offsetOf(document, [])),
+          message: "is not a whole manifest; was the save cut short?",
+        });
+        continue;
+      }
       for (const [fields, at] of objectsIn(value, [])) {
         readObject(fields, options, file, (path) => lineAt(offsetOf(document, [...at, ...path])));
       }
     } catch (error) {
-      file.errors.push({ line: lineAt(document.range[0]), message: `not valid YAML: ${messageOf(error)}` });
+      file.errors.push({ line: lineAt(document.range[0]), message: notYaml({ message: messageOf(error) }) });
     }
   }
   // A project's folder holds other JSON and YAML too, which is not ours to judge.
   if (!/\b(apiVersion|kind|metadata|spec)\b/i.test(text)) file.warnings.push(...file.errors.splice(0));
   return file;
+}
+
+/** The parser quotes the text after a colon, and that text may be a secret. */
+function notYaml({ message }: { message: string }): string {
+  return `not valid YAML: ${message.replace(/: .*/s, "")}`;
+}
+
+/** An anchor that holds its own alias would be walked for ever. */
+function findLoop(document: Document): { pos: [number]; message: string } | undefined {
+  let loop: ReturnType<typeof findLoop>;
+  visit(document, {
+    Alias(_, alias, parents) {
+      if (!parents.some((parent) => isNode(parent) && !isAlias(parent) && parent.anchor === alias.source))
+        return undefined;
+      loop = { pos: [alias.range?.[0] ?? 0], message: "an anchor refers to itself" };
+      return visit.BREAK;
+    },
+  });
+  return loop;
 }
 
 /** YAML 1.2 §5.2: a byte-order mark, or the place of the first zero byte, gives the encoding. */
@@ -83,6 +109,12 @@ function decodeText(bytes: Uint8Array): string {
 
 function isFields(value: unknown): value is Fields {
   return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+/** What is left of a manifest that ends within its first two lines. */
+function isCutShort(value: unknown): boolean {
+  const keys = isFields(value) ? Object.keys(value) : [];
+  return typeof value === "string" || (keys.length > 0 && keys.every((key) => key === "apiVersion" || key === "kind"));
 }
 
 /** A document is one object, a JSON array of them, or a `List`. */

@@ -143,7 +143,7 @@ function findUnknownFields(
       findUnknownFields(known, field, [...path, key], complete && !(path.length === 0 && key === "metadata"), errors);
       continue;
     }
-    const meant = closest(key, fields.keys(), complete ? undefined : 1);
+    const meant = closest(key, fields.keys(), complete ? Math.ceil(key.length / 5) + 1 : 1);
     if (meant) {
       errors.push({ path: [...path, key], message: `unknown field; did you mean ${meant}?` });
     } else if (complete && fields.size > 0) {

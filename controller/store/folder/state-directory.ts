@@ -1,7 +1,7 @@
 // What a local mesh remembers: one JSON file for each resource that the mesh made, and for each status.
 import { createHash } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
-import { mkdir, rm } from "node:fs/promises";
+import { glob, mkdir, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { writeFileAtomically } from "../../../shared/atomic-file.ts";
 import { messageOf } from "../../../shared/log.ts";
@@ -111,8 +111,15 @@ export class StateDirectory {
   }
 
   /** Undefined when a mesh is already running from this directory. */
-  claim(): Promise<(() => void) | undefined> {
-    return this.#lock("run.lock", RUN_LOCK_WAIT_MS);
+  async claim(): Promise<(() => void) | undefined> {
+    const release = await this.#lock("run.lock", RUN_LOCK_WAIT_MS);
+    // A write that was cut short leaves its temporary file, which may hold a key.
+    const sweep = async (): Promise<void> => {
+      for await (const file of glob("{,*/}.*.tmp", { cwd: this.path }))
+        await rm(join(this.path, file), { force: true });
+    };
+    if (release) await this.exclusively(sweep).catch(() => {});
+    return release;
   }
 
   async #lock(name: string, waitMs: number): Promise<(() => void) | undefined> {

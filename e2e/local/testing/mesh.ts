@@ -77,9 +77,9 @@ export class TestMesh {
   }
 
   /** Also starts it again after `stop`, with the same state. */
-  async start({ wait = true }: { wait?: boolean } = {}): Promise<void> {
+  async start({ wait = true, env: extra }: { wait?: boolean; env?: NodeJS.ProcessEnv } = {}): Promise<void> {
     // With this variable and a channel, the mesh stops if the test's process dies.
-    const env = { ...process.env, POSTERN_LAUNCHED: "1", ...this.#env };
+    const env = { ...process.env, POSTERN_LAUNCHED: "1", ...this.#env, ...extra };
     this.#child = spawn(process.execPath, [POSTERN, "local", this.dir], {
       env,
       stdio: ["ignore", "ignore", "pipe", "ipc"],
@@ -159,12 +159,16 @@ export class TestMesh {
   /** As `waitFor`, but it ends if the mesh does, and its error shows what the mesh said. */
   async waitFor<T>(what: string, check: () => T | Promise<T>, timeoutMs?: number): ReturnType<typeof waitFor<T>> {
     const alive = (): T | Promise<T> => {
-      if (this.#child?.exitCode !== null || this.#child.signalCode) throw new GiveUp(`the mesh ended before ${what}`);
+      if (this.ended) throw new GiveUp(`the mesh ended before ${what}`);
       return check();
     };
     return waitFor(what, alive, timeoutMs).catch((error) => {
       throw new Error(`${error.message}\n${this.stderr.slice(-4000)}`, { cause: error });
     });
+  }
+
+  get ended(): boolean {
+    return this.#child?.exitCode !== null || this.#child.signalCode !== null;
   }
 
   get run(): RunFile {
