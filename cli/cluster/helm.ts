@@ -19,6 +19,14 @@ export async function helm(args: string[]): Promise<string> {
   return output;
 }
 
+/** Helm 4 renamed one flag, and stops at a field that was changed by hand, such as a Deployment scaled to zero. */
+export async function versionedFlags(): Promise<{ atomic: string; overwrite: string[] }> {
+  const old = (await helm(["version", "--short"])).startsWith("v3");
+  return old
+    ? { atomic: "--atomic", overwrite: [] }
+    : { atomic: "--rollback-on-failure", overwrite: ["--force-conflicts"] };
+}
+
 export function chartArguments({ osmChartPath, set, values, timeout }: ChartOptions): string[] {
   return [
     osmChartPath ?? BUNDLED_CHART,

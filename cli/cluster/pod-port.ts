@@ -23,6 +23,12 @@ export async function getFromPod(
   { namespace, pod, port = POD_PORTS.admin }: PodAddress,
   path: string,
 ): Promise<{ status: number; body: string }> {
+  const found = await api.find<ApiObject>(pathOf(Pod, namespace, pod));
+  if (!found) throw new Error(`there is no pod ${pod} in namespace ${namespace}`);
+  if (port === POD_PORTS.admin && !found.metadata.labels?.[PROXY_UUID_LABEL]) {
+    throw new Error(`pod ${namespace}/${pod} has no sidecar`);
+  }
+
   const [readable, writable, errors] = [new PassThrough(), new PassThrough(), new PassThrough()];
   const tunnel = Duplex.from({ readable, writable }).on("error", () => {});
   let reason = "";
@@ -54,19 +60,4 @@ export async function getFromPod(
     // A WebSocket rejects with an event, which has a message but is no Error.
     throw new Error(`cannot reach port ${port} of pod ${namespace}/${pod}: ${reason || (error as Error).message}`);
   }
-}
-
-/** The body of an admin route. Rejects, saying why, when there is no such sidecar or it refuses. */
-export async function getFromSidecar(
-  api: KubernetesApi,
-  namespace: string,
-  pod: string,
-  path: string,
-): Promise<string> {
-  const found = await api.find<ApiObject>(pathOf(Pod, namespace, pod));
-  if (!found) throw new Error(`there is no pod ${pod} in namespace ${namespace}`);
-  if (!found.metadata.labels?.[PROXY_UUID_LABEL]) throw new Error(`pod ${namespace}/${pod} has no sidecar`);
-  const { status, body } = await getFromPod(api, { namespace, pod }, path);
-  if (status !== 200) throw new Error(`the sidecar answered ${status} to ${path}: ${body.trim()}`);
-  return body;
 }

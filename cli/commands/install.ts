@@ -13,7 +13,7 @@ export function register(program: Command): void {
     .option("--deploy-grafana", "also install Grafana")
     .action(async (options, command: Command) => {
       const { controlPlaneNamespace } = await import("../cluster/connect.ts");
-      const { chartArguments, helm } = await import("../cluster/helm.ts");
+      const { chartArguments, helm, versionedFlags } = await import("../cluster/helm.ts");
       const namespace = controlPlaneNamespace(command);
       const flags = ["meshName", "enforceSingleMesh", "deployPrometheus", "deployGrafana"].filter(
         (name) => name in options,
@@ -25,7 +25,7 @@ export function register(program: Command): void {
         ...chartArguments({ ...options, set }),
         `--namespace=${namespace}`,
         "--create-namespace",
-        ...(options.atomic ? ["--atomic"] : []),
+        ...(options.atomic ? [(await versionedFlags()).atomic] : []),
       ]);
       print(options, { installed: options.meshName, namespace }, notes.trim());
     });

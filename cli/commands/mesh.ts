@@ -28,13 +28,14 @@ export function register(program: Command): void {
     .description("upgrade the control plane and the CRDs with Helm, keeping values, roots and settings")
     .action(async (options, command: Command) => {
       const { connect, findMesh } = await import("../cluster/connect.ts");
-      const { chartArguments, helm, releaseArguments } = await import("../cluster/helm.ts");
+      const { chartArguments, helm, releaseArguments, versionedFlags } = await import("../cluster/helm.ts");
       const found = await findMesh(connect(command), options.meshName);
       const notes = await helm([
         "upgrade",
         ...releaseArguments(found),
         ...chartArguments(options),
         "--reset-then-reuse-values",
+        ...(await versionedFlags()).overwrite,
       ]);
       print(options, { upgraded: found.name, namespace: found.namespace }, notes.trim());
     });

@@ -23,8 +23,7 @@ const installation = z.object({
 });
 export type Installation = z.output<typeof installation>;
 
-export function readInstallation(): Installation {
-  const value = process.env[INSTALLATION_VARIABLE];
+export function readInstallation(value: string | undefined = process.env[INSTALLATION_VARIABLE]): Installation {
   if (!value) throw new Error(`${INSTALLATION_VARIABLE} is not set; the chart sets it`);
   const result = installation.safeParse(JSON.parse(value));
   if (!result.success) throw new Error(`the chart does not match this image: ${z.prettifyError(result.error)}`);

@@ -1,5 +1,5 @@
 // The Kubernetes store, in this process, against the real API server through a link that fails on demand.
-import { expect, onTestFinished, test } from "vitest";
+import { expect, type TestContext, test } from "vitest";
 import { type KubernetesStoreOptions, openKubernetesStore } from "../../controller/store/kubernetes/index.ts";
 import { ConfigMap, Secret, Service, secretData } from "../../shared/api/core.ts";
 import { CLUSTER_KINDS } from "../../shared/api/kinds.ts";
@@ -11,7 +11,7 @@ import { api, get, until, useNamespace } from "./testing/index.ts";
 const namespace = useNamespace("store", { meshed: false });
 const path = `/api/v1/namespaces/${namespace}`;
 
-async function open(options: Partial<KubernetesStoreOptions> = {}) {
+async function open({ onTestFinished }: TestContext, options: Partial<KubernetesStoreOptions> = {}) {
   const link = new FaultyLink();
   const log = createLogger("test", () => {});
   const store = await openKubernetesStore({
@@ -33,9 +33,9 @@ function createConfigMap(name: string) {
   return api.call("POST", `${path}/configmaps`, { body: { metadata: { name }, data: { value: "old" } } });
 }
 
-test("a watch that stays open but silent is timed out, and changes and deletions are caught up", async () => {
+test.concurrent("a watch that stays open but silent is timed out, and changes and deletions are caught up", async (context) => {
   await Promise.all([createConfigMap("changes"), createConfigMap("goes")]);
-  const { link, store } = await open({ timing: { watchSeconds: 3, graceMs: 2000 } });
+  const { link, store } = await open(context, { timing: { watchSeconds: 3, graceMs: 2000 } });
   expect(store.get(ConfigMap, namespace, "goes")).toBeDefined();
   link.silence();
   await api.call("PATCH", `${path}/configmaps/changes`, { body: { data: { value: "new" } } });
@@ -44,9 +44,9 @@ test("a watch that stays open but silent is timed out, and changes and deletions
   await until("the deletion", () => !store.get(ConfigMap, namespace, "goes"), 60_000);
 });
 
-test("a change to a Secret whose event is lost is seen at the next relist", async () => {
+test.concurrent("a change to a Secret whose event is lost is seen at the next relist", async (context) => {
   await api.call("POST", `${path}/secrets`, { body: { metadata: { name: "issuer" }, stringData: { key: "old" } } });
-  const { link, store } = await open({ timing: { watchSeconds: 2, relistMs: 3000 } });
+  const { link, store } = await open(context, { timing: { watchSeconds: 2, relistMs: 3000 } });
   link.losing = '"issuer"';
   const data = secretData({ key: "new" });
   await api.call("PATCH", `${path}/secrets/issuer`, { body: { data } });
@@ -55,8 +55,8 @@ test("a change to a Secret whose event is lost is seen at the next relist", asyn
   await until("the new key", () => store.get(Secret, namespace, "issuer")?.data.key === data.key, 60_000);
 });
 
-test("dropped connections and expired versions end in one watch per kind, after retries that back off", async () => {
-  const { link, store } = await open({ timing: { minBackoffMs: 50, maxBackoffMs: 2000 } });
+test.concurrent("dropped connections and expired versions end in one watch per kind, after retries that back off", async (context) => {
+  const { link, store } = await open(context, { timing: { minBackoffMs: 50, maxBackoffMs: 2000 } });
   const ofKind = (watch: boolean) =>
     link.requests.filter((request) => request.path.endsWith("/meshconfigs") && request.watch === watch);
   await createConfigMap("deleted-meanwhile");
@@ -88,8 +88,8 @@ test("dropped connections and expired versions end in one watch per kind, after 
   await until("a live event", () => store.get(ConfigMap, namespace, "made-afterwards"));
 });
 
-test("writers that race lose no update, and each finds its own write in the cache", async () => {
-  const stores = [(await open()).store, (await open()).store];
+test.concurrent("writers that race lose no update, and each finds its own write in the cache", async (context) => {
+  const stores = [(await open(context)).store, (await open(context)).store];
   const manifest = { metadata: { namespace, name: "counter" }, data: { count: "0" } };
   const results = await Promise.all(stores.map((store) => store.createIfAbsent(ConfigMap, manifest)));
   expect(results.filter(({ created }) => created)).toHaveLength(1);
@@ -108,9 +108,9 @@ test("writers that race lose no update, and each finds its own write in the cach
   expect(await stores[1]!.update(ConfigMap, namespace, "counter", increment)).toBeUndefined();
 });
 
-test("the cache holds only the fields and Secrets that the controller reads", async () => {
+test.concurrent("the cache holds only the fields and Secrets that the controller reads", async (context) => {
   await api.call("POST", `${path}/secrets`, { body: { metadata: { name: "release" }, type: "helm.sh/release.v1" } });
-  const { store } = await open();
+  const { store } = await open(context);
   expect(
     store.list(Secret).filter(({ metadata }) => metadata.namespace !== namespace || metadata.name === "release"),
   ).toEqual([]);
@@ -119,8 +119,8 @@ test("the cache holds only the fields and Secrets that the controller reads", as
   expect(JSON.stringify(service)).not.toMatch(/managedFields|sessionAffinity/);
 });
 
-test("an event is recorded once, however often it is reported", async () => {
-  const { store } = await open();
+test.concurrent("an event is recorded once, however often it is reported", async (context) => {
+  const { store } = await open(context);
   const { resource } = await store.createIfAbsent(ConfigMap, { metadata: { namespace, name: "noted" } });
   for (const reason of ["Twice", "Twice", "Last"])
     store.recordEvent(resource, { type: "Warning", reason, message: "a message" });
@@ -129,9 +129,9 @@ test("an event is recorded once, however often it is reported", async () => {
   expect(await reasons()).toEqual(["Last", "Twice"]);
 });
 
-test("one replica leads at a time: a leader that is cut off stands down before another takes over", async () => {
-  const first = await open({ replica: "first" });
-  const second = await open({ replica: "second" });
+test.concurrent("one replica leads at a time: a leader that is cut off stands down before another takes over", async (context) => {
+  const first = await open(context, { replica: "first" });
+  const second = await open(context, { replica: "second" });
   expect([first.store.isLeader(), second.store.isLeader()]).toEqual([true, false]);
   const takeover = new Promise((resolve) => second.store.onLeadership(() => resolve(first.store.isLeader())));
   first.link.down = true;

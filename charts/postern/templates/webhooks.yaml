@@ -10,25 +10,33 @@ metadata:
   name: {{ include "postern.injectorConfiguration" . }}
   labels: {{- include "postern.labels" . | nindent 4 }}
 webhooks:
-  - name: osm-inject.k8s.io
+  {{- range list "osm-inject.k8s.io" "debug.postern.mesh" }}
+  - name: {{ . }}
     clientConfig:
       service: {name: osm-injector, namespace: {{ $namespace }}, port: 9090, path: /mutate-pod-creation}
     admissionReviewVersions: [v1]
     sideEffects: None
-    failurePolicy: Fail
-    # Containers that later webhooks add must also start after the sidecar, and have their probes redirected.
-    reinvocationPolicy: IfNeeded
-    timeoutSeconds: {{ .Values.osm.injector.webhookTimeoutSeconds }}
+    timeoutSeconds: {{ $.Values.osm.injector.webhookTimeoutSeconds }}
     namespaceSelector:
       matchLabels:
-        openservicemesh.io/monitored-by: {{ .Values.osm.meshName | quote }}
+        openservicemesh.io/monitored-by: {{ $.Values.osm.meshName | quote }}
       matchExpressions:
         - {key: openservicemesh.io/ignore, operator: DoesNotExist}
         - {key: control-plane, operator: DoesNotExist}
-        - {key: kubernetes.io/metadata.name, operator: NotIn, values: [kube-system, kube-public, {{ $namespace }}]}
+        - {key: kubernetes.io/metadata.name, operator: NotIn, values: [kube-system, kube-public, {{ $namespace | quote }}]}
+    {{- if eq . "debug.postern.mesh" }}
+    # `kubectl debug` must work while the controller is down.
+    failurePolicy: Ignore
+    rules:
+      - {apiGroups: [""], apiVersions: [v1], resources: [pods/ephemeralcontainers], operations: [UPDATE]}
+    {{- else }}
+    failurePolicy: Fail
+    # Containers that later webhooks add must also start after the sidecar, and have their probes redirected.
+    reinvocationPolicy: IfNeeded
     rules:
       - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE]}
-      - {apiGroups: [""], apiVersions: [v1], resources: [pods/ephemeralcontainers], operations: [UPDATE]}
+    {{- end }}
+  {{- end }}
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingWebhookConfiguration

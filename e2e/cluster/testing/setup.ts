@@ -17,6 +17,6 @@ export default async function setup(): Promise<() => Promise<void>> {
       "--delete-cluster-wide-resources",
       "--delete-namespace",
     ]);
-    if (code !== 0) throw new Error(stderr);
+    if (code !== 0 && !stderr.includes("no mesh is installed")) throw new Error(stderr);
   };
 }
