@@ -4,7 +4,7 @@ import { Metadata, status } from "@grpc/grpc-js";
 import { afterAll, expect, onTestFinished, test } from "vitest";
 import { bidi, grpcApp, grpcClient, outcome, unary } from "./differential/grpc.ts";
 import { App } from "./differential/scenario.ts";
-import { freePort, meshConfig, resource, service, startMesh, workload } from "./testing/index.ts";
+import { freePort, GiveUp, meshConfig, resource, service, startMesh, workload } from "./testing/index.ts";
 
 const app = await App.start();
 const closedPort = await freePort();
@@ -95,6 +95,22 @@ test("withdrawing a right ends the stream that relied on it, and refuses the nex
     });
     await expect(unary(client, HELLO)).rejects.toMatchObject({ code: status.PERMISSION_DENIED });
     await mesh.remove("policy.yaml");
+  }));
+
+test("a root rotation fails no call, and leaves an open stream alone", () =>
+  withEcho(async (client) => {
+    const { call, seen } = await openStream(client);
+    let rotating = true;
+    const rotation = mesh.cli("rotate").finally(() => {
+      rotating = false;
+    });
+    await mesh.waitFor("the rotation", async () => {
+      await unary(client, HELLO).catch((error) => Promise.reject(new GiveUp(error.message)));
+      return !rotating;
+    });
+    expect(await rotation).toMatchObject({ status: 0 });
+    call.end(HELLO);
+    expect((await seen).slice(1)).toMatchObject(["hello", "hello", { code: "OK" }]);
   }));
 
 test("one connection's calls reach new pods, and pass over one that stops or whose app is down", () =>

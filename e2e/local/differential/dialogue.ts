@@ -61,11 +61,12 @@ export class Party {
     this.#input = this.#input.slice(expected.length);
   }
 
-  /** Reads a head, and notes its lines whichever way they end. */
-  async readLines(): Promise<void> {
+  /** Reads a head that has nothing behind it, and leaves it out of the transcript. */
+  async takeHead(): Promise<string> {
     await this.#until("a head", () => /\n\r?\n/.test(this.#input));
-    this.note(`read ${this.#input.replace(CLIENT_CERT, "").replaceAll("\r\n", "\n")}`);
+    const head = this.#input.replace(CLIENT_CERT, "");
     this.#input = "";
+    return head;
   }
 
   /** Waits until nothing more can come, and notes what was left and how it ended. */

@@ -34,7 +34,7 @@ const thenClosed = (asked: string, answered: string): Scenario =>
 const bareLines = (asked: string, answered: string, next: string): Scenario =>
   dialogue(async (d) => {
     d.client.send(asked);
-    await d.app.readLines();
+    d.app.note(`read ${(await d.app.takeHead()).replaceAll("\r\n", "\n")}`);
     await d.answer(answered);
     await d.ask(next);
     await d.answer(OK);
@@ -308,16 +308,14 @@ const upgrades: Scenarios = {
     "in",
     "out",
   ),
-  "an h2c upgrade that the app ignores, as from Java": thenAnother(
-    post("x", "Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABk"),
-    OK,
-  ),
-  "an h2c upgrade that the app accepts": turns(
-    request("GET /", "Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABk"),
-    `${response("101 Switching Protocols", "Connection: Upgrade", "Upgrade: h2c")}\0\0\0\x04\0\0\0\0\0`,
-    "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0",
-    "\0\0\x01\x01\x05\0\0\0\x01\x88",
-  ),
+  // The mesh may keep the offer from the app, so only the client's side is compared.
+  "an h2c upgrade that the app ignores, as from Java": dialogue(async (d) => {
+    d.client.send(request("GET /", "Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABk"));
+    await d.app.takeHead();
+    await d.answer(OK);
+    await d.ask(GET);
+    await d.answer(OK);
+  }),
   "an offer to upgrade in an ordinary answer, as from Apache": thenAnother(
     GET,
     ok("", "Upgrade: h2,h2c", "Connection: Upgrade"),
