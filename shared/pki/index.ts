@@ -31,5 +31,6 @@ export { createVaultIssuer, type VaultOptions } from "./issuers/vault.ts";
 export { generateKey, type KeyPair, type KeyType, type PrivateKey, readKeyPair } from "./keys.ts";
 export { CertificateManager, type CertificateSpec, type Credential, type ManagerOptions } from "./manager.ts";
 export { checkHost, checkSpiffeId, matchesHost, spiffeIdOf } from "./names.ts";
+export * from "./on-demand/index.ts";
 export { TrustBundle, type TrustOptions, type VerifiedChain, type VerifyOptions } from "./trust.ts";
 export { type Authority, type IssuerOptions, verifiedIssuer } from "./verified.ts";
