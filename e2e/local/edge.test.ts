@@ -1,0 +1,126 @@
+import { readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { afterAll, expect, test } from "vitest";
+import { createCsr } from "../../shared/pki/csr.ts";
+import { readChain } from "../../shared/pki/files.ts";
+import { scratchFolder } from "../../shared/pki/on-demand/testing/index.ts";
+import { makeCa, makeKey } from "../../shared/pki/testing/index.ts";
+import { startEdge, visit } from "./testing/edge.ts";
+import { call, freePort, postern, startApp, waitFor } from "./testing/index.ts";
+
+const app = await startApp("shop");
+afterAll(() => app.close());
+
+test("with a development CA, the edge serves, redirects, renews with no failed request, and stops cleanly", async () => {
+  const [cache, port, httpPort] = [scratchFolder(), await freePort(), await freePort()];
+  const edge = await startEdge([
+    ...["--listen", `127.0.0.1:${port}`, "--target", `127.0.0.1:${app.port}`, "--domain", "shop.test"],
+    ...[
+      "--issuer",
+      "local",
+      "--cache",
+      cache,
+      "--http-listen",
+      `${httpPort}`,
+      "--lifetime",
+      "60s",
+      "--renew-before",
+      "53s",
+    ],
+  ]);
+  const root = await waitFor("the instructions", () => /--cacert (\S+)/.exec(edge.stdout)?.[1]);
+  const ca = readFileSync(root, "utf8");
+  expect(ca).not.toContain("PRIVATE");
+  const first = await visit(port, "shop.test", ca);
+  expect(first.answer).toContain('"app":"shop"');
+  const redirect = await call(httpPort, { path: "/a?b", headers: { host: "shop.test" } });
+  expect([redirect.status, redirect.headers.location]).toEqual([308, `https://shop.test:${port}/a?b`]);
+
+  const failures: unknown[] = [];
+  await waitFor("a new certificate", () =>
+    visit(port, "shop.test", ca).then(
+      ({ certificate }) => certificate.serial !== first.certificate.serial,
+      (error) => void failures.push(error),
+    ),
+  );
+  expect(failures).toEqual([]);
+  edge.signal("SIGTERM");
+  expect(await edge.exited).toBe(0);
+  expect(edge.stderr + edge.stdout).not.toContain("PRIVATE");
+});
+
+test("the edge serves files, and on SIGHUP takes a good pair but not a bad one", async () => {
+  const [folder, port, ca] = [scratchFolder(), await freePort(), makeCa()];
+  const [first, second] = [0, 1].map(() => ca.leaf({ dnsNames: ["shop.test"] }));
+  const file = join(folder, "pair.pem");
+  writeFileSync(file, first!.cert + first!.key);
+  const edge = await startEdge([
+    "--listen",
+    `${port}`,
+    "--target",
+    `${app.port}`,
+    "--cert",
+    file,
+    "--cache",
+    join(folder, "c"),
+  ]);
+  const served = async () => (await visit(port, "shop.test", ca.cert)).certificate.serial;
+  writeFileSync(file, second!.cert + first!.key);
+  edge.signal("SIGHUP");
+  await waitFor("a complaint", () => edge.stderr.includes("does not belong"));
+  expect(await served()).toBe(first!.certificate.serial);
+  writeFileSync(file, second!.cert + second!.key);
+  await waitFor("the new pair", async () => (await served()) === second!.certificate.serial);
+});
+
+test("certificates are obtained, listed and renewed from an issuer that a manifest describes", async () => {
+  const [folder, ca] = [scratchFolder(), makeCa()];
+  const [manifest, csr, cache] = ["issuer.json", "shop.csr", "cache"].map((name) => join(folder, name)) as [
+    string,
+    string,
+    string,
+  ];
+  const provider = { tresor: { ca: { secretRef: { name: "ca" } } } };
+  const metadata = { name: "ca", namespace: "osm-system" };
+  const items = [
+    {
+      apiVersion: "config.openservicemesh.io/v1alpha2",
+      kind: "MeshRootCertificate",
+      metadata,
+      spec: { role: "active", provider },
+    },
+    { apiVersion: "v1", kind: "Secret", metadata, stringData: { "ca.crt": ca.cert, "private.key": ca.key } },
+  ];
+  writeFileSync(manifest, JSON.stringify({ apiVersion: "v1", kind: "List", items }));
+  writeFileSync(csr, createCsr(makeKey(), { dnsNames: ["csr.test"] }));
+  const cert = (...args: string[]) => postern(["cert", ...args, "--issuer-file", manifest, "--cache", cache]);
+  const stored = () => readChain(readFileSync(join(cache, "_.shop.test.pem")))[0]!;
+
+  expect((await cert("obtain", "-d", "*.Shop.test,shop.test", "--key-type", "ecdsa-p384")).stdout).toMatch(
+    /^Obtained _.shop.test/,
+  );
+  const first = stored();
+  expect(first.issuer.der).toEqual(ca.root.subject.der);
+  writeFileSync(join(cache, "broken.pem"), "x");
+  const renewal = await cert("renew", "--force");
+  expect([renewal.status, renewal.stderr]).toEqual([1, expect.stringMatching(/broken.pem .* damaged.*1 of 2/s)]);
+  expect(stored().serial).not.toBe(first.serial);
+  expect(stored().publicKey.algorithm).toBe("ecdsa-p384");
+  expect(JSON.parse((await postern(["cert", "list", "--cache", cache, "-o", "json"])).stdout)).toMatchObject([
+    { name: "_.shop.test", status: "valid", domains: ["*.shop.test", "shop.test"], serial: stored().serial },
+    { name: "broken", status: "unreadable" },
+  ]);
+  expect(readChain((await cert("obtain", "--csr", csr)).stdout)[0]!.dnsNames).toEqual(["csr.test"]);
+});
+
+test.each([
+  ["--issuer local", /needs at least one --domain/],
+  ["--issuer acme --domain shop.test", /--acme-directory.*no default/],
+  ["--issuer local --domain ../shop", /is not a domain name/],
+])("postern edge %s is refused", async (flags, why) => {
+  const usual = ["--listen", `${await freePort()}`, "--target", `${app.port}`, "--cache", scratchFolder()];
+  expect(await postern(["edge", ...usual, ...flags.split(" ")])).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(why),
+  });
+});
