@@ -79,7 +79,6 @@ function noteVerdict(
     } catch (error) {
       fault = error as Error;
     }
-    socketOf().authorized = false;
     const answer = await options.verifyPeer?.(peer);
     Object.assign(socketOf(), { authorized: !fault, authorizationError: fault });
     return answer;

@@ -1,10 +1,9 @@
 // Both roles against node:tls, which is OpenSSL.
 import { once } from "node:events";
-import type { AddressInfo, Server } from "node:net";
 import type { Duplex } from "node:stream";
 import { buffer } from "node:stream/consumers";
 import tls from "node:tls";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { nativeProvider } from "../../crypto/native.ts";
 import { portableProvider } from "../../crypto/portable.ts";
 import type { makeKey } from "../../pki/testing/index.ts";
@@ -12,6 +11,7 @@ import { TrustBundle } from "../../pki/trust.ts";
 import { loadCertificate } from "../certificates.ts";
 import { GROUPS, SCHEMES, SUITES } from "../registry.ts";
 import { SessionCache } from "../resumption/session-cache.ts";
+import { listen } from "../testing/listen.ts";
 import { ca, SERVER_NAME } from "../testing/pair.ts";
 import { connect, createServer, type TlsSocket } from "./index.ts";
 
@@ -29,12 +29,6 @@ const FILES = {
 const PAYLOAD = Buffer.from(Array.from({ length: 40_000 }, (_, index) => index % 251));
 const mutualServer = { requestCert: true, allowHalfOpen: true };
 const echo = (socket: Duplex) => void socket.pipe(socket);
-
-async function listen(server: Server) {
-  onTestFinished(() => void server.close());
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  return { host: "127.0.0.1", port: (server.address() as AddressInfo).port, servername: SERVER_NAME };
-}
 
 async function expectEcho(socket: Duplex) {
   socket.end(PAYLOAD);

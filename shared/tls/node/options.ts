@@ -58,7 +58,8 @@ export function engineOptions(options: SecureContextOptions): CommonOptions {
   return {
     provider: nativeProvider,
     certificates: certificatesOf(options),
-    roots: ca ? new TrustBundle([ca].flat().flatMap(readCertificates), nativeProvider) : nodeRoots,
+    // An empty `ca` is an error: falling back would trust every public CA in place of one's own.
+    roots: ca != null ? new TrustBundle([ca].flat().flatMap(readCertificates), nativeProvider) : nodeRoots,
     suites: ciphers ? suitesOf(ciphers) : undefined,
     groups: ecdhCurve && ecdhCurve !== "auto" ? ecdhCurve.split(":").map(groupOf) : undefined,
     alpn: ALPNProtocols && protocolsOf(ALPNProtocols),

@@ -224,7 +224,8 @@ export class TlsSocket extends Duplex {
   #onSecure(): void {
     clearTimeout(this.#deadline);
     const { peer } = this.state!;
-    this.authorized ||= peer?.root !== undefined;
+    // A verdict may have been noted for the peer of a ticket that was then not used.
+    this.authorized = peer !== undefined && (this.authorized || peer.root !== undefined);
     const waiting = this.#afterSecure;
     this.#afterSecure = undefined;
     // First, so that a listener who inspects the peer can still destroy the socket before anything is written to it.
