@@ -11,6 +11,8 @@ const POLL_MS = 250;
 const STUCK_MS = 5000;
 /** An issuer may need a moment, as when its Secret is created after the root. */
 const ERROR_PATIENCE_MS = 20_000;
+/** Long enough for another replica to take the lead. */
+const UNNOTICED_MS = 60_000;
 const SKIP_FOR_MS = 3_600_000;
 
 type Status = NonNullable<MeshRootCertificate["status"]>;
@@ -55,8 +57,8 @@ export class Follower {
       if (to?.state === "error" && stillMs > ERROR_PATIENCE_MS) {
         throw new Error(`${this.#plan.to}: ${messageOf(to)} Mend it, and run the command again to resume.`);
       }
-      if (performance.now() > this.#deadline) {
-        const where = to ? this.#shown.line : "no controller has taken it up; is the mesh running?";
+      if (performance.now() > this.#deadline || (!this.#shown.line && stillMs > UNNOTICED_MS)) {
+        const where = this.#shown.line || "no controller has taken it up; is the mesh running?";
         throw new Error(`the rotation is not finished (${where}). Run the command again to resume.`);
       }
       const waitedFor = [...(to?.waitingFor ?? []), ...(from?.waitingFor ?? [])];

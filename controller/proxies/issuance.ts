@@ -72,6 +72,9 @@ export class Issuance {
   ): Promise<Certificate[]> {
     signal.throwIfAborted();
     if (!(await isRunning(this.#store, workload))) throw new Denial("NOT_ALLOWED", `${workload.key} has ended`);
+    if (!this.#store.monitors(workload.namespace)) {
+      throw new Denial("NOT_ALLOWED", `namespace ${workload.namespace} has left the mesh`);
+    }
     this.#checkStillWanted(workload, rootId);
     const { annotations } = findWorkload(this.#store, workload.namespace, workload.pod) ?? workload;
     if (purpose === "workload-api" && !parseSwitch(annotations[WORKLOAD_API_ANNOTATION])) {

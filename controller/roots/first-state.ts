@@ -52,7 +52,7 @@ export async function loadState(options: FirstStateOptions, wishes: Wishes, ledg
         }),
       );
       await document.update((current) => (current ? undefined : firstState(wish, parties, Date.now())));
-    } else if (performance.now() > deadline) {
+    } else if (problems.size > 0 && performance.now() > deadline) {
       const why = [...problems].map(([name, problem]) => `MeshRootCertificate ${name}: ${problem}`);
       throw new Error(`there is no root to sign with. ${why.join(". ")}`);
     } else {

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { Secret } from "../../shared/api/core.ts";
 import { MeshConfig } from "../../shared/api/mesh-config.ts";
-import { MeshRootCertificate } from "../../shared/api/mesh-root-certificate.ts";
+import { MeshRootCertificate, roleOf } from "../../shared/api/mesh-root-certificate.ts";
 import { Revocation } from "../../shared/api/revocation.ts";
 import { type Logger, messageOf } from "../../shared/log.ts";
 import { meshSettings, type ResourceEvent, type Store } from "../store/store.ts";
@@ -13,7 +13,7 @@ import { mayBeRunning, noteDepartures } from "./departures.ts";
 import { STATE_LABEL } from "./documents.ts";
 import type { Ledger } from "./ledger.ts";
 import { type Census, deadReplicas, listParties } from "./parties.ts";
-import { type Progress, progressOf } from "./progress.ts";
+import { inViewOfRole, type Progress, progressOf } from "./progress.ts";
 import { keyTypeOf, renewalDue } from "./renewal-policy.ts";
 import { reportRevocations, revocationsOf } from "./revocations.ts";
 import type { Signers } from "./signers.ts";
@@ -57,6 +57,7 @@ export class Leader {
   #alarm = Promise.withResolvers<void>();
   /** When a root that failed to sign may be tried again. */
   #trialAt = 0;
+  #renewAt = 0;
   #problems = new Map<string, string>();
   #closed = false;
 
@@ -111,7 +112,7 @@ export class Leader {
   async #reconcile(): Promise<void> {
     const { store, view, ledger, wishes } = this.#parts;
     for (const copy of this.#copies) copy.tend(view.current);
-    const { wish, problems } = await wishes.read(view.current);
+    const { mrcs, wish, problems } = await wishes.read(view.current);
     if (this.#closed) return;
     await this.#attempt("look for pods that have ended", () => noteDepartures(store, ledger, Date.now()));
 
@@ -122,9 +123,10 @@ export class Leader {
     const census = this.#census();
     const { state } = census;
     const situation = this.#situation(census, wish ?? state);
-    const mrcs = store.list(MeshRootCertificate, store.controlPlaneNamespace);
-    this.progress = new Map(mrcs.map(({ metadata: { name } }) => [name, progressOf(name, situation)]));
-    this.#noteProblems(problems, situation);
+    this.progress = new Map(
+      mrcs.map((mrc) => [mrc.metadata.name, inViewOfRole(progressOf(mrc.metadata.name, situation), roleOf(mrc), wish)]),
+    );
+    this.#noteProblems(new Map(problems), situation);
     await Promise.all(
       mrcs.map((mrc) =>
         reportRoot(store, mrc, this.progress.get(mrc.metadata.name)!, this.#problems.get(mrc.metadata.name)),
@@ -132,7 +134,7 @@ export class Leader {
     );
     await reportRevocations(store, ledger.cached());
     if (wish) await this.#tidy(census, wish);
-    if (wish && problems.size === 0) await this.#renewIfDue(situation);
+    if (wish && !problems.has(signerOf(state).name)) await this.#renewIfDue(situation);
   }
 
   async #step(wish: Wish): Promise<void> {
@@ -148,10 +150,9 @@ export class Leader {
     const step = nextStep(this.#situation(this.#census({ state, records, followers, orders }), wish));
     if (!step) return;
     if (step.action === "sign") {
-      if (performance.now() < this.#trialAt) return;
+      if (signers.lastError(step.root.id) && performance.now() < this.#trialAt) return;
       this.#trialAt = performance.now() + RETRY_MS;
       await signers.trial(step.root);
-      this.#trialAt = 0;
     }
     if (!store.isLeader() || this.#closed) return;
     await document.update((current) => (current?.epoch === state.epoch ? step.next : undefined));
@@ -236,11 +237,10 @@ export class Leader {
     const replacing =
       wish.signer !== root.id || state.roots.some(({ id, name }) => id !== root.id && name === root.name);
     if (!mrc || replacing || now < renewalDue(root, meshSettings(store).certificate.rootRotation)) return;
-    if (performance.now() < this.#trialAt) return;
-    this.#trialAt = performance.now() + RETRY_MS;
+    if (performance.now() < this.#renewAt) return;
+    this.#renewAt = performance.now() + RETRY_MS;
     if (!(await signsAsRoot(store, root))) return;
     await replaceKey(store, mrc, keyTypeOf(root), log);
-    this.#trialAt = 0;
     wishes.invalidate();
     const message = "the root is due, and has been given a new key";
     log.info(message, { root: root.name });

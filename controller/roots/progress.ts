@@ -1,6 +1,6 @@
 // How far each MeshRootCertificate is from what its role asks, and who is holding it up. Pure.
-import type { RootPhase } from "../../shared/api/mesh-root-certificate.ts";
-import type { Party, Situation } from "./decide.ts";
+import type { Role, RootPhase } from "../../shared/api/mesh-root-certificate.ts";
+import type { Party, Situation, Wish } from "./decide.ts";
 import { type Root, signerOf } from "./state.ts";
 
 export interface Laggard {
@@ -77,4 +77,12 @@ export function progressOf(name: string, { state, wish, parties }: Situation): P
     liveProxies,
     acknowledgedProxies: liveProxies - behind.filter(({ party }) => party.kind === "proxy").length,
   };
+}
+
+/** With no wish to follow, the mesh stays as it is, and that is not what a role asks for merely by being steady. */
+export function inViewOfRole(progress: Progress, role: Role, wish: Wish | undefined): Progress {
+  if (wish) return progress;
+  const trusted = progress.root !== undefined;
+  if (role === "inactive") return trusted ? { ...progress, phase: "retiring", ready: false } : progress;
+  return { ...progress, phase: trusted ? progress.phase : "pending", ready: false };
 }

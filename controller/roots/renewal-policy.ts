@@ -13,7 +13,8 @@ export function renewalDue(
   root: RootState["roots"][number],
   { enabled, renewBefore, period }: MeshSettings["certificate"]["rootRotation"],
 ): number {
-  if (!enabled || !root.provider.tresor) return Number.POSITIVE_INFINITY;
+  // A CA that had already expired when it was given to the mesh is a mistake to report, not to paper over.
+  if (!enabled || !root.provider.tresor || root.notAfter <= root.trustedSince) return Number.POSITIVE_INFINITY;
   const life = root.notAfter - root.notBefore;
   // A lead longer than the root's life would make each new root due at once.
   const lead = renewBefore && durationMs(renewBefore) < life ? durationMs(renewBefore) : life / 3;

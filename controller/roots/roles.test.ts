@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
-import { describeProblem } from "../../shared/api/validate.ts";
+import { MeshRootCertificate, roleOf } from "../../shared/api/mesh-root-certificate.ts";
+import { describeProblem, validate } from "../../shared/api/validate.ts";
 import { checkRootChange, faultInRoles, type RootChange, wishedSigner } from "./roles.ts";
 import { mrc } from "./testing/fixtures.ts";
 
@@ -50,4 +51,11 @@ test("of two active roots, the one that signs goes on signing", () => {
 
 test("intent is read as the role", () => {
   expect(faultInRoles([mrc("a", undefined as never, { intent: "active" })])).toBeUndefined();
+});
+
+test("a role is required, but for a root that OSM 1.2 wrote, which is active", () => {
+  const { spec, ...rest } = mrc("a", undefined as never);
+  expect(validate(MeshRootCertificate, { ...rest, spec }).ok).toBe(false);
+  const adopted = validate(MeshRootCertificate, { ...rest, spec, status: { state: "active" } });
+  expect(adopted.ok && roleOf(adopted.resource)).toBe("active");
 });

@@ -67,7 +67,14 @@ export class Signers {
     const manager = new CertificateManager({ issuer: { issue: (request) => this.sign(root, request) } });
     const workload = { namespace: this.#store.controlPlaneNamespace, serviceAccount: "postern-trial" };
     const spec = { names: workloadNames(workload, root, "mesh"), lifetimeMs: TRIAL_LIFETIME_MS };
-    await manager.issue("trial", spec).finally(() => manager.close());
+    try {
+      await manager.issue("trial", spec);
+    } catch (error) {
+      this.#errors.set(root.id, messageOf(error));
+      throw error;
+    } finally {
+      manager.close();
+    }
   }
 
   open(root: Root): Promise<Signer> {

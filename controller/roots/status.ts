@@ -34,6 +34,7 @@ export function reportRoot(
 function readiness({ ready, laggards }: Progress, problem: string | undefined): NewCondition {
   if (problem) return condition("Ready", false, "Blocked", `${problem}. The mesh keeps its last good roots.`);
   if (ready) return condition("Ready", true, "RoleInEffect");
+  if (laggards.length === 0) return condition("Ready", false, "Waiting", "the next step has yet to be taken");
   const named = laggards.slice(0, MAX_LAGGARDS_IN_MESSAGE).map(({ name, reason }) => `${name} ${reason}`);
   const more = laggards.length - named.length;
   return condition("Ready", false, "Waiting", `${named.join("; ")}${more > 0 ? `; and ${more} more` : ""}`);

@@ -1,4 +1,5 @@
 // Reads the MeshRootCertificates and their CAs, and says where they would have the mesh be.
+import { setTimeout as sleep } from "node:timers/promises";
 import { MeshRootCertificate } from "../../shared/api/mesh-root-certificate.ts";
 import { type Logger, messageOf } from "../../shared/log.ts";
 import { issuerRevision } from "../issuers/index.ts";
@@ -14,10 +15,13 @@ const REREAD_MS = 10_000;
 const RETRY_MS = 5000;
 /** Asking an outside issuer for its root makes it sign, so that is done seldom while nothing hints at a change. */
 const REDISCOVER_MS = 300_000;
+/** An outside issuer that takes longer answers in the background, so that a rollback need not wait for it. */
+const PATIENCE_MS = 500;
 
 interface Finding {
   spec: string;
   dueAt: number;
+  looking?: boolean;
   root?: Root;
   error?: string;
   /** For an outside issuer: its Secrets, and when it was last asked. */
@@ -26,7 +30,9 @@ interface Finding {
 }
 
 export interface Reading {
-  /** Absent when the roles cannot be followed. */
+  /** The resources as they were read. */
+  mrcs: readonly MeshRootCertificate[];
+  /** Absent while the roles cannot be followed, or the root that is to sign is not known. */
   wish: Wish | undefined;
   /** By MeshRootCertificate. */
   problems: Map<string, string>;
@@ -38,7 +44,6 @@ export class Wishes {
   readonly #store: Store;
   readonly #log: Logger;
   readonly #findings = new Map<string, Finding>();
-  #invalidations = 0;
 
   constructor(store: Store, log: Logger) {
     this.#store = store;
@@ -47,7 +52,6 @@ export class Wishes {
 
   /** Has every Secret read again at the next `read`, and with `thoroughly` every outside issuer asked again. */
   invalidate(thoroughly = false): void {
-    this.#invalidations++;
     for (const finding of this.#findings.values()) {
       finding.dueAt = 0;
       if (thoroughly) finding.revision = undefined;
@@ -64,7 +68,7 @@ export class Wishes {
     const fault = faultInRoles(all);
     if (fault) {
       const names = all.length > 0 ? all.map(({ metadata }) => metadata.name) : [""];
-      return { wish: undefined, problems: new Map(names.map((name) => [name, fault])) };
+      return { mrcs: all, wish: undefined, problems: new Map(names.map((name) => [name, fault])) };
     }
     const used = inUse(all);
     for (const name of this.#findings.keys()) {
@@ -83,26 +87,36 @@ export class Wishes {
     }
     const signerName = wishedSigner(all, state && signerOf(state).name).metadata.name;
     const signer = roots.find(({ name }) => name === signerName);
-    return { wish: signer && { signer: signer.id, roots }, problems };
+    return { mrcs: all, wish: signer && { signer: signer.id, roots }, problems };
   }
 
   async #find(mrc: MeshRootCertificate, state: RootState | undefined): Promise<Finding> {
     const { name } = mrc.metadata;
     const spec = JSON.stringify({ ...mrc.spec, role: undefined, intent: undefined });
-    const last = this.#findings.get(name)?.spec === spec ? this.#findings.get(name) : undefined;
-    if (last && performance.now() < last.dueAt) return last;
-    const invalidations = this.#invalidations;
-    const found = await this.#look(mrc, state, last).catch((error) => ({ root: undefined, error: messageOf(error) }));
-    const waitMs = invalidations !== this.#invalidations ? 0 : found.root ? REREAD_MS : RETRY_MS;
-    const finding = { ...found, spec, dueAt: performance.now() + waitMs };
+    const known = this.#findings.get(name);
+    const finding = known?.spec === spec ? known : { spec, dueAt: 0 };
     this.#findings.set(name, finding);
+    if (finding.looking || performance.now() < finding.dueAt) return finding;
+
+    finding.dueAt = Number.POSITIVE_INFINITY;
+    finding.looking = true;
+    const looked = this.#look(mrc, state, finding)
+      .then(
+        (found) => ({ ...found, error: undefined }),
+        (error) => ({ root: undefined, revision: undefined, error: messageOf(error) }),
+      )
+      .then((found) => {
+        const dueAt = Math.min(finding.dueAt, performance.now() + (found.root ? REREAD_MS : RETRY_MS));
+        Object.assign(finding, found, { dueAt, looking: false });
+      });
+    await (mrc.spec.provider.tresor ? looked : Promise.race([looked, sleep(PATIENCE_MS, undefined, { ref: false })]));
     return finding;
   }
 
   async #look(
     mrc: MeshRootCertificate,
     state: RootState | undefined,
-    last: Finding | undefined,
+    last: Finding,
   ): Promise<Pick<Finding, "root" | "revision" | "askedAt">> {
     const { name } = mrc.metadata;
     const { provider } = mrc.spec;
@@ -110,7 +124,7 @@ export class Wishes {
     const hasRoot = state?.roots.some((root) => secretOf(root.provider) === secretOf(provider));
     const context = issuerContext(this.#store, this.#log, mrc.spec, !hasRoot || this.replaceable.has(name));
     const revision = provider.tresor ? undefined : await issuerRevision(provider, context);
-    if (revision && revision === last?.revision && performance.now() - last.askedAt! < REDISCOVER_MS) return last;
+    if (revision && revision === last.revision && performance.now() - last.askedAt! < REDISCOVER_MS) return last;
 
     const root = await (provider.tresor ? resolveTresor(this.#store, mrc, context) : discoverRoot(mrc, context));
     this.replaceable.delete(name);

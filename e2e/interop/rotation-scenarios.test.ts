@@ -2,12 +2,12 @@
 import { copyFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { describe, type TestContext, test } from "vitest";
+import { describe, type TestContext, test, vi } from "vitest";
 import { Secret, secretValue } from "../../shared/api/core.ts";
 import { readCertificates } from "../../shared/pki/files.ts";
 import { makeCa } from "../../shared/pki/testing/index.ts";
 import { ControlPlane, handshake, type Replica, type Sidecar } from "../local/testing/in-process.ts";
-import { type Manifest, meshConfig, resource, workload } from "../local/testing/index.ts";
+import { type Manifest, meshConfig, resource, startApp, workload } from "../local/testing/index.ts";
 import { caSecret, rootManifest, rootStatus } from "../local/testing/roots.ts";
 
 /** Longer than the leader takes to make a step that it thinks safe. */
@@ -187,7 +187,23 @@ describe.concurrent("the last good state stays", () => {
     set(manifests);
     context.expect((await plane.untilRoot(replica, "b", "error", () => true)).message).toContain(reason);
     context.expect(trusted(api)).toEqual(["a"]);
+    await plane.until(
+      "the old root not to be ready",
+      async () => (await rootStatus(replica.store, "a"))?.ready === false,
+    );
     handshake(await plane.sidecar("late-1", replica), api);
+  });
+
+  test("when the new issuer never answers, and the roles can be put back meanwhile", async (context) => {
+    const silent = await startApp(() => {});
+    context.onTestFinished(() => silent.close());
+    const { plane, replica, set } = await setUp(context);
+    const provider = { cfssl: { url: `http://127.0.0.1:${silent.port}` } };
+    set([...roles("inactive"), rootManifest("b", "active", { provider })]);
+    await plane.untilRoot(replica, "b", "pending", () => silent.requests > 0);
+    await plane.untilRoot(replica, "a", "retiring", ({ ready }) => !ready);
+    set(roles("active"));
+    await plane.untilRoot(replica, "a", "active");
   });
 
   test("when the new CA has expired", async (context) => {
@@ -214,6 +230,18 @@ describe.concurrent("the last good state stays", () => {
     context.expect(`${secretValue(again.store.get(Secret, "osm-system", "a-ca")!, "ca.crt")}`).toBe(pem);
     context.expect(handshake(await plane.sidecar("late-1", again), api).server.peer!.rootId).toBe(id);
   });
+});
+
+test("a mesh whose root expired while the controller was down gets a new one", async (context) => {
+  const ending = makeCa({ notBefore: Date.now() - 3_600_000, notAfter: Date.now() + 3_600_000 });
+  const { plane, replica, api, web } = await setUp(context, [...roles("active"), caSecret("a-ca", ending)]);
+  await replica.stop();
+  vi.useFakeTimers({ toFake: ["Date"], now: Date.now() + 7_200_000, shouldAdvanceTime: true });
+  context.onTestFinished(() => void vi.useRealTimers());
+  const again = await plane.replica({ port: replica.port });
+  for (const sidecar of [api, web]) sidecar.useTokenOf(again);
+  await plane.until("them to meet again", () => handshake(web, api));
+  context.expect(signer(again).notAfter).toBeGreaterThan(Date.now());
 });
 
 describe.concurrent("what follows the root", () => {

@@ -65,8 +65,10 @@ export const MeshRootCertificate = defineKind({
     liveProxies: z.int().optional(),
     waitingFor: z.array(z.object({ kind: z.string(), name: z.string(), reason: z.string() })).optional(),
   }),
-  check({ spec }, report) {
-    if (!spec.role && !spec.intent) report.error(["spec", "role"], "is required: active, passive or inactive");
+  check({ spec, status }, report) {
+    // OSM 1.2 kept the role of its one root in the status.
+    if (!spec.role && !spec.intent && !status?.state)
+      report.error(["spec", "role"], "is required: active, passive or inactive");
     if (spec.role && spec.intent && spec.role !== spec.intent) {
       report.warn(["spec", "intent"], "has no effect, since role is set; remove it");
     }
@@ -76,5 +78,5 @@ export const MeshRootCertificate = defineKind({
 export type MeshRootCertificate = ResourceOf<typeof MeshRootCertificate>;
 
 export function roleOf({ spec }: MeshRootCertificate): Role {
-  return spec.role ?? spec.intent ?? "inactive";
+  return spec.role ?? spec.intent ?? "active";
 }

@@ -25,7 +25,7 @@ import { KnownRoots } from "./known-roots.ts";
 const JOIN_TIMEOUT_MS = 30_000;
 /** A dial into a black hole, such as the address of a pod that has just gone, is given up sooner. */
 const DIAL_TIMEOUT_MS = 10_000;
-const MAX_BACKOFF_MS = 5000;
+export const MAX_BACKOFF_MS = 5000;
 /** A stream that ends sooner than this counts as a failure, so that a fault after the welcome cannot cause a loop. */
 const STEADY_MS = 2000;
 const LOOKUP_TIMEOUT_MS = 2000;
