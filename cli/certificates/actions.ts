@@ -144,7 +144,7 @@ async function withIssuer(flags: RenewFlags, work: (session: Session) => Promise
   try {
     await work({ flags, cache, issuer, signal: stop.signal });
   } finally {
-    issuer.close?.();
+    await issuer.finish();
   }
 }
 

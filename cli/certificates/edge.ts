@@ -11,7 +11,7 @@ import { Edge } from "../../sidecar/edge/edge.ts";
 import { Routes } from "../../sidecar/edge/routes.ts";
 import { type Address, formatAddress } from "../../sidecar/net/address.ts";
 import { openCache } from "./cache.ts";
-import { checkWildcards, issuerFromFlags, usesAcme, wantedFromFlags } from "./issuer.ts";
+import { checkWildcards, issuerFromFlags, type OpenIssuer, usesAcme, wantedFromFlags } from "./issuer.ts";
 import type { OrderFlags } from "./options.ts";
 
 export interface EdgeFlags extends OrderFlags {
@@ -42,9 +42,12 @@ export async function runEdge(flags: EdgeFlags): Promise<void> {
   const routes = routesFromFlags(flags);
   const cache = openCache(flags);
   const challenges = usesAcme(flags) ? new ChallengeResponder(cache) : undefined;
-  const certificates = flags.cert
-    ? await CertificateFiles.open({ cert: flags.cert, key: flags.key ?? flags.cert, backup: cache, log })
-    : await onDemand(flags, routes, cache, challenges, log);
+  const issuer = flags.cert ? undefined : await openIssuer(flags, routes, cache, challenges, log);
+  const { domains, defaultHost } = routes;
+  const policy = { hostPolicy: domains, maxCertificates: domains.length, defaultHost };
+  const certificates = issuer
+    ? new OnDemandCertificates({ ...wantedFromFlags(flags), ...policy, issuer, cache, log })
+    : await CertificateFiles.open({ cert: flags.cert!, key: flags.key ?? flags.cert!, backup: cache, log });
   certificates.reloadOnHangup();
 
   const { listen, httpListen, redirect, httpsPort = listen.port, alpn = ["http/1.1"], proxyProtocol } = flags;
@@ -54,7 +57,7 @@ export async function runEdge(flags: EdgeFlags): Promise<void> {
   log.info("listening", { address: formatAddress(listen), http: httpListen && formatAddress(httpListen) });
 
   // Only now, since the CA's challenges come to these listeners.
-  void Promise.allSettled(routes.domains.map((domain) => certificates.get(domain))).then((results) => {
+  void Promise.allSettled(domains.map((domain) => certificates.get(domain))).then((results) => {
     const errors = results.map((result) => (result.status === "rejected" ? result.reason : undefined));
     const hopeless = errors.every((error) => error instanceof PkiError && HOPELESS.includes(error.code));
     if (errors.length > 0 && hopeless) stopped.reject(errors[0]);
@@ -65,6 +68,7 @@ export async function runEdge(flags: EdgeFlags): Promise<void> {
     await edge.close(flags.drainTimeout);
   } finally {
     await certificates.close();
+    await issuer?.finish();
   }
 }
 
@@ -85,13 +89,13 @@ function routesFromFlags({ domain: domains = [], route = [], target, cert, key }
   return new Routes(targets, domains.length === 0 ? target : undefined);
 }
 
-async function onDemand(
+async function openIssuer(
   flags: EdgeFlags,
-  { domains, defaultHost }: Routes,
+  { domains }: Routes,
   cache: CertificateCache,
   challenges: ChallengeResponder | undefined,
   log: Logger,
-): Promise<OnDemandCertificates> {
+): Promise<OpenIssuer> {
   checkWildcards(flags, domains);
   if ((flags.lifetime ?? Infinity) < MIN_LIFETIME_MS)
     throw new Error(`--lifetime must be at least ${MIN_LIFETIME_MS / 1000}s`);
@@ -100,6 +104,5 @@ async function onDemand(
     defaults: flags.httpListen ? ["tls-alpn-01", "http-01"] : ["tls-alpn-01"],
   });
   if (flags.issuer === "local") console.log((await import("./local-ca.ts")).trustInstructions(cache));
-  const options = { issuer, cache, hostPolicy: domains, maxCertificates: domains.length, defaultHost, log };
-  return new OnDemandCertificates({ ...wantedFromFlags(flags), ...options });
+  return issuer;
 }

@@ -25,7 +25,10 @@ export async function openIssuerFile(path: string, content: Uint8Array, log: Log
   const context: IssuerContext = {
     store: {
       async fetch(kind, namespace, name) {
-        const found = all(kind).find(({ metadata }) => metadata.namespace === namespace && metadata.name === name);
+        const named = all(kind).filter(({ metadata }) => metadata.name === name);
+        // One that names no namespace is read as being in `default`.
+        const within = (wanted: string) => named.find(({ metadata }) => metadata.namespace === wanted);
+        const found = within(namespace) ?? within("default");
         // cert-manager's bundle is the one Secret that may be absent.
         if (found || root.spec.provider.certManager) return found;
         throw new Error(`${path} does not hold the ${kind.kind} ${namespace}/${name}, which its issuer needs`);

@@ -23,12 +23,34 @@ export function usesAcme({ issuer, acmeDirectory }: IssuerFlags): boolean {
   return issuer ? issuer === "acme" : acmeDirectory !== undefined;
 }
 
+export interface OpenIssuer extends Issuer {
+  /** An order that was given up still has DNS records to remove. Call this before the process exits. */
+  finish(): Promise<void>;
+}
+
 export async function issuerFromFlags(
   flags: OrderFlags,
   cache: CertificateCache,
   log: Logger,
-  listeners: Listeners = { solvers: {}, defaults: [] },
-): Promise<Issuer> {
+  listeners: Listeners,
+): Promise<OpenIssuer> {
+  const issuer = await open(flags, cache, log, listeners);
+  const orders = new Set<Promise<unknown>>();
+  return {
+    ...issuer,
+    issue(request) {
+      const order = issuer.issue(request);
+      orders.add(order);
+      return order.finally(() => orders.delete(order));
+    },
+    async finish() {
+      await Promise.allSettled(orders);
+      issuer.close?.();
+    },
+  };
+}
+
+async function open(flags: OrderFlags, cache: CertificateCache, log: Logger, listeners: Listeners): Promise<Issuer> {
   if (usesAcme(flags)) {
     if (flags.lifetime !== undefined) throw new Error("an ACME CA sets the lifetime itself; see --acme-profile");
     const { preferredChain, acmeProfile: profile, timeout: timeoutMs } = flags;

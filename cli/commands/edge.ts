@@ -19,7 +19,7 @@ export function register(program: Command): void {
     .option("--alpn <protocols>", "what the app speaks, the preferred first (default: http/1.1)", list)
     .option("--proxy-protocol", "tell the app each client's address, by PROXY protocol version 1")
     .addOption(drain.argParser(timeout).default(10_000, "10s"))
-    .addOption(files.conflicts(["issuer", "issuerFile", "acmeDirectory"]))
+    .addOption(files.conflicts(["issuer", "issuerFile", "acmeDirectory", "keyType", "lifetime", "renewBefore"]))
     .option("--key <file>", "the key of --cert (default: in the same file)")
     .addOption(new Option("--meshed-pod <namespace/name>").hideHelp());
   withOrder(command).action(async (flags: EdgeFlags) => {

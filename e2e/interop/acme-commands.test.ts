@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, expect, test } from "vitest";
 import { readChain } from "../../shared/pki/files.ts";
@@ -129,3 +129,21 @@ test("a wildcard needs a DNS script, and is then obtained", async () => {
   await cert(...wildcard, "--dns-script", pebble.dnsScript);
   expect(stored("_.shop.test").dnsNames).toEqual(["*.shop.test"]);
 });
+
+test.each([
+  ["cert obtain", 1],
+  ["edge", 0],
+])(
+  "postern %s removes its DNS record and its lock when it is stopped in the middle of an order",
+  async (command, status) => {
+    const { cache, edgeFlags } = setUp();
+    const script = join(scratchFolder(), "dns.sh");
+    const body = 'case $1 in present) kill -TERM $PPID;; cleanup) sleep 0.5; kill -0 $PPID && touch "$0.done";; esac';
+    writeFileSync(script, `#!/bin/sh\n${body}\n`, { mode: 0o700 });
+    const flags = edgeFlags(await freePort()).slice(command === "edge" ? 0 : 4);
+    const dns = ["--accept-tos", "--dns-script", script, "--dns-resolver", pebble.resolver];
+    expect(await postern([...command.split(" "), ...flags, ...dns])).toMatchObject({ status });
+    expect(existsSync(`${script}.done`)).toBe(true);
+    expect(readdirSync(cache)).toEqual([expect.stringMatching(/^_account-/)]);
+  },
+);

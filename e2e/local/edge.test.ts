@@ -116,7 +116,7 @@ test("certificates are obtained, listed and renewed from an issuer that a manife
 test.each([
   ["--issuer local", /needs at least one --domain/],
   ["--issuer acme --domain shop.test", /--acme-directory.*no default/],
-  ["--issuer local --domain ../shop", /is not a domain name/],
+  ["--issuer local --domain shop.test --alpn h2,", /ALPN/i],
 ])("postern edge %s is refused", async (flags, why) => {
   const usual = ["--listen", `${await freePort()}`, "--target", `${app.port}`, "--cache", scratchFolder()];
   expect(await postern(["edge", ...usual, ...flags.split(" ")])).toMatchObject({

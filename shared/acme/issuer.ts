@@ -15,7 +15,7 @@ export function createAcmeIssuer(options: AcmeIssuerOptions): Issuer {
   const server = new AcmeServer(options);
   const account = new StoredAccount(options);
   return {
-    name: `ACME at ${new URL(options.directoryUrl).href}`,
+    name: `ACME at ${server.url}`,
     // ACME has no way to ask for them: peers are expected to know a public CA's roots.
     roots: async () => [],
     async issue({ csr, replaces, signal }) {

@@ -42,7 +42,7 @@ const MAX_RETRIES = 3;
 const MAX_WAIT_MS = 60_000;
 
 export class AcmeServer {
-  readonly #url: string;
+  readonly url: string;
   readonly #ca: string | undefined;
   #directory: { value: Directory; until: number } | undefined;
   #nonces: string[] = [];
@@ -52,15 +52,15 @@ export class AcmeServer {
     if (url?.protocol !== "https:" || url.username || url.password) {
       throw new PkiError("ISSUER_MISCONFIGURED", "the ACME directory must be an https URL with no user or password");
     }
-    this.#url = url.href;
+    this.url = url.href;
     this.#ca = ca === undefined ? undefined : certificatesToPem(readCertificates(ca));
   }
 
   async directory(signal?: AbortSignal): Promise<Directory> {
     if (this.#directory && Date.now() < this.#directory.until) return this.#directory.value;
-    const value = jsonOf<Directory>(await this.get(this.#url, signal));
+    const value = jsonOf<Directory>(await this.get(this.url, signal));
     if (!value.newNonce || !value.newAccount || !value.newOrder) {
-      throw new PkiError("ISSUER_MISCONFIGURED", `${this.#url} is not an ACME directory: it lists no newOrder`);
+      throw new PkiError("ISSUER_MISCONFIGURED", `${this.url} is not an ACME directory: it lists no newOrder`);
     }
     this.#directory = { value: value as Directory, until: Date.now() + DIRECTORY_LIFE_MS };
     return this.#directory.value;

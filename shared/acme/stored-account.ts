@@ -5,7 +5,7 @@ import { generateKey, type PrivateKey } from "../pki/keys.ts";
 import { type CertificateCache, getOrAdd } from "../pki/on-demand/cache.ts";
 import { shortHash } from "../pki/on-demand/hosts.ts";
 import { type Account, AcmeClient, contactUrls, type Registration } from "./client.ts";
-import type { ServerOptions } from "./server.ts";
+import { AcmeServer, type ServerOptions } from "./server.ts";
 
 export interface StoredAccountOptions extends ServerOptions, Registration {
   cache: CertificateCache;
@@ -26,7 +26,7 @@ export class StoredAccount {
 
   constructor(options: StoredAccountOptions) {
     this.#options = options;
-    this.#file = `_account-${shortHash(new URL(options.directoryUrl).href)}.key`;
+    this.#file = `_account-${shortHash(new AcmeServer(options).url)}.key`;
     this.#nextFile = `${this.#file}.next`;
   }
 

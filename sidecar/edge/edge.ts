@@ -7,6 +7,7 @@ import { quote } from "../../shared/pki/errors.ts";
 import type { CertificateHooks } from "../../shared/pki/on-demand/hooks.ts";
 import { DEFAULT_LIMITS, type ProxyLimits } from "../../shared/protocol/config.ts";
 import { TlsError } from "../../shared/tls/errors.ts";
+import { checkServerOptions } from "../../shared/tls/options.ts";
 import { TicketKeys } from "../../shared/tls/resumption/ticket-keys.ts";
 import { createServer } from "../../shared/tls/server.ts";
 import type { ClientHelloInfo, ServerOptions } from "../../shared/tls/types.ts";
@@ -59,6 +60,7 @@ export class Edge {
       getCertificate: certificates.getCertificate,
       alpn,
     };
+    checkServerOptions(this.#tls);
   }
 
   /** Resolves to the ports in use: that for TLS, then any for plain HTTP. */
