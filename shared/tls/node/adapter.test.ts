@@ -203,6 +203,16 @@ test("an end without close_notify is noted, or an error if so asked", async () =
   await expect(text(strict.client)).rejects.toMatchObject({ code: "truncated" });
 });
 
+test("a half-open socket closes when its transport does", async () => {
+  const address = await listen(createServer(files, (socket) => socket.resume()));
+  const transport = net.connect(address);
+  const client = connect({ ...address, ...files, socket: transport, allowHalfOpen: true }).resume();
+  await once(client, "secureConnect");
+  transport.destroy();
+  await once(client, "close");
+  expect(client.truncated).toBe(true);
+});
+
 test("a reader that stops makes the writer wait, over any Duplex", async () => {
   const [near, far] = duplexPair();
   const server = createServer(files);

@@ -214,6 +214,9 @@ export class TlsSocket extends Duplex {
     });
     transport.on("close", () => {
       if (!this.#transportEnded) this.#onTransportEnd();
+      // Nothing more can be written, but what has come may still be read.
+      if (this.readableEnded) this.destroy();
+      else this.once("end", () => this.destroy());
     });
     for (const event of ["connect", "lookup", "timeout"]) {
       transport.on(event, (...details: unknown[]) => this.emit(event, ...details));
