@@ -21,7 +21,8 @@ writeFileSync(join(dir, "index.html"), "hello from nghttpd\n");
 const servers = [];
 async function serve(program, args) {
   const port = await freePort();
-  servers.push(spawn(peer(program), args(`${port}`), { cwd: dir, stdio: "ignore" }));
+  // With a lifetime, so that a failed set-up leaves nothing running.
+  servers.push(spawn(peer("timeout"), ["900", peer(program), ...args(`${port}`)], { cwd: dir, stdio: "ignore" }));
   await waitFor(`${program} to listen`, async () => {
     const socket = connect(port, "127.0.0.1");
     await once(socket, "connect");
@@ -45,9 +46,17 @@ const http1 = await startApp((request, response) => {
 const nghttpd = (...flags) =>
   serve("nghttpd", (port) => ["--no-tls", "--address=127.0.0.1", "-d", dir, ...flags, port]);
 const redis = () => serve("redis-server", (port) => ["--port", port, "--bind", "127.0.0.1", "--save", ""]);
+const files = await nghttpd();
+const nghttpx = await serve("nghttpx", (port) => [
+  `--frontend=127.0.0.1,${port};no-tls`,
+  `--backend=127.0.0.1,${files};;proto=h2`,
+  "--conf=/dev/null",
+  "--single-process",
+]);
 const ports = {
+  upgrading: { port: nghttpx, appProtocol: "http" },
   http1: { port: http1.port, appProtocol: "http" },
-  files: { port: await nghttpd(), appProtocol: "http" },
+  files: { port: files, appProtocol: "http" },
   echo: { port: await nghttpd("--echo-upload", "--trailer=x-sum: 1", "--padding=100", "--window-bits=14") },
   "declared tcp": { port: await redis(), appProtocol: "tcp" },
   undeclared: { port: await redis() },
@@ -80,6 +89,7 @@ describe("curl sees the same as it does directly", () => {
     ["uploading in chunks", "http1", "/", [...upload, "-H", "Transfer-Encoding: chunked"]],
     ["when an upload is refused early", "http1", "/early", upload],
     ["offering an upgrade to h2c", "http1", "/", ["--http2"]],
+    ["having that upgrade accepted", "upgrading", "/", ["--http2"]],
     ["taking the app for a proxy", "http1", "/", ["--request-target", "http://elsewhere.test/a"]],
     ["downloading over HTTP/2", "files", "/big", ["--http2-prior-knowledge"]],
     ["with HEAD over HTTP/2", "files", "/big", ["--http2-prior-knowledge", "--head"]],
@@ -103,6 +113,12 @@ describe("nghttp2", () => {
   test("gets an upload back, with trailers each way", async () => {
     expect(brief(await run("nghttp", "--trailer=x-sent: 1", "-d", bigFile, url("echo")))).toBe(brief(BIG));
     expect(await run("nghttp", "-vn", url("echo"))).toMatch(/recv \(stream_id=\d+\) x-sum: 1/);
+  });
+
+  test("upgrades from HTTP/1.1, and goes on with more streams", async () => {
+    expect(brief(await run("nghttp", "--upgrade", url("upgrading", "/big")))).toBe(brief(BIG));
+    const both = await run("nghttp", "--upgrade", url("upgrading"), url("upgrading", "/index.html"));
+    expect(both).toBe("hello from nghttpd\n".repeat(2));
   });
 
   test("h2load has 5,000 requests answered, 400 at a time", async () => {

@@ -1,1 +1,1 @@
-debian curl nghttp2-client nghttp2-server redis-server redis-tools
+debian curl nghttp2-client nghttp2-server nghttp2-proxy redis-server redis-tools

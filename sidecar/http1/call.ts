@@ -1,6 +1,8 @@
 // One HTTP/1 request and its answer, from the request's head to the last byte in each direction.
 import { Exchange } from "../exchange/exchange.ts";
 import { Refusal } from "../exchange/refusal.ts";
+import { serveUpgraded } from "../http2/serve.ts";
+import { offeredSettings } from "../http2/upgrade.ts";
 import type { ChannelSink } from "../net/channel.ts";
 import { clientLeft, Tunnel } from "../tcp/tunnel.ts";
 import {
@@ -232,7 +234,7 @@ export class Call implements ChannelSink, LinkUser {
     const { status } = response;
     if (status === 101 || (status >= 200 && status < 300 && this.#request.method === "CONNECT")) {
       this.#link!.channel.unread(buffer, at, end);
-      this.#tunnel(response);
+      this.#switchProtocols(response);
     } else if (status < 200) {
       this.#server.channel.writeText(forwardedResponse(response, ""));
     } else {
@@ -273,21 +275,27 @@ export class Call implements ChannelSink, LinkUser {
     return "connection: close\r\n";
   }
 
-  #tunnel(response: ResponseHead): void {
+  #switchProtocols(response: ResponseHead): void {
     const { exchange } = this;
+    const { direction, router } = exchange.downstream;
     const link = this.#link!;
     const hides = hidesRequests(this.#request);
-    if (!this.#request.mayTunnel || (hides && exchange.downstream.router.inspectsRequests)) {
+    const settings = hides && direction === "inbound" ? offeredSettings(this.#request) : undefined;
+    const offerDropped = hides && !settings && (direction === "inbound" || router.inspectsRequests);
+    if (!this.#request.mayTunnel || (offerDropped && response.status === 101)) {
       throw new MalformedError("it switches protocols, which the request did not offer");
     }
-    attemptAnswered(exchange, response.status, undefined, false);
-    exchange.response = response;
-    exchange.status = response.status;
+    const toHttp2 = settings && response.status === 101;
+    if (toHttp2 && !this.requestDone) throw new MalformedError("it switches to HTTP/2 before the request has ended");
     this.#stopTimer();
     this.#link = undefined;
     this.#server.channel.writeText(forwardedResponse(response, ""));
     this.#server.detach();
-    new Tunnel(exchange, link, hides);
+    if (toHttp2) return serveUpgraded(exchange, link, settings);
+    attemptAnswered(exchange, response.status, undefined, false);
+    exchange.response = response;
+    exchange.status = response.status;
+    new Tunnel(exchange, link, hides && response.status === 101);
   }
 
   /** An early answer leaves the upload running: the app may still be reading it. */

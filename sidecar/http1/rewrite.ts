@@ -1,5 +1,6 @@
 // The few changes that a head undergoes. With none to make, it is forwarded as the very text that came.
 import type { Downstream } from "../exchange/downstream.ts";
+import { OWN_UPGRADE_SETTINGS, offeredSettings } from "../http2/upgrade.ts";
 import type { Link } from "../upstream/link.ts";
 import { CLIENT_CERT, type RequestHead, type ResponseHead } from "./heads.ts";
 import { HOP, HOP_OFFER } from "./hop.ts";
@@ -18,8 +19,12 @@ export function forwardedRequest(request: RequestHead, { direction, router }: Do
     if (request.mayClaimIdentity) dropped = [...dropped, CLIENT_CERT];
     if (router.clientCert !== undefined) lines += `${CLIENT_CERT}: ${router.clientCert}\r\n`;
   }
-  // Without the offer the app answers in HTTP/1, as a server that does not know h2c would.
-  if (router.inspectsRequests && hidesRequests(request)) dropped = [...dropped, "upgrade", "http2-settings"];
+  if (hidesRequests(request) && (direction === "inbound" || router.inspectsRequests)) {
+    dropped = [...dropped, "http2-settings"];
+    // Without the offer the app answers in HTTP/1, as a server that does not know h2c would.
+    if (direction === "inbound" && offeredSettings(request)) lines += OWN_UPGRADE_SETTINGS;
+    else dropped = [...dropped, "upgrade"];
+  }
   // Sent on in the one form that every server reads alike.
   if (!request.text.endsWith("\r\n")) return request.rewritten(dropped, lines).replaceAll(/\r?\n/g, "\r\n");
   return dropped === NONE && lines === "" ? request.text : request.rewritten(dropped, lines);

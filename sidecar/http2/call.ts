@@ -40,6 +40,7 @@ export class Call implements StreamListener, PoolUser {
   #upstream: Stream | undefined = undefined;
   /** The attempt began before its server had said how many streams it takes. */
   #guessedRoom = false;
+  #upgraded = false;
   /** How much of the answer has been given to the client's stream. */
   #answer: "none" | "begun" | "whole" = "none";
   /** The wait before the next attempt, or the limit on this one. */
@@ -52,8 +53,7 @@ export class Call implements StreamListener, PoolUser {
     this.#request = request;
     this.#body = client.remoteEnded ? undefined : new RequestReplay();
     client.listener = this;
-    exchange.request = request;
-    if (client.remoteEnded) exchange.requestReadAt = exchange.startedAt;
+    if (client.remoteEnded) exchange.requestReadAt ||= exchange.startedAt;
   }
 
   get needsSettings(): boolean {
@@ -69,6 +69,13 @@ export class Call implements StreamListener, PoolUser {
     const { clientCert } = this.#caller;
     if (clientCert) request.fields.push(clientCert);
     this.#attempt();
+  }
+
+  /** Takes over a request that went to the app in HTTP/1.1, and whose answer comes on a new connection's stream 1. */
+  awaitUpgraded(connection: ClientConnection): void {
+    this.#upgraded = true;
+    this.#upstream = connection.open(this);
+    this.#upstream.localEnded = true;
   }
 
   recheck(): void {
@@ -173,7 +180,7 @@ export class Call implements StreamListener, PoolUser {
   }
 
   get #replayable(): boolean {
-    return this.#body?.replayable ?? true;
+    return this.#body?.replayable ?? !this.#upgraded;
   }
 
   #attempt(): void {
@@ -276,8 +283,9 @@ export class Call implements StreamListener, PoolUser {
   }
 
   #finish(): void {
+    if (this.exchange.endedAt > 0) return;
     this.#stopTimer();
-    this.exchange.bytesReceived = this.#client.received;
+    this.exchange.bytesReceived += this.#client.received;
     this.exchange.bytesSent = this.#client.sent;
     finishExchange(this.exchange);
   }

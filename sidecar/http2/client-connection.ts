@@ -56,7 +56,8 @@ export class ClientConnection extends Connection {
 
   /** The caller must send the stream's head at once: ids have to reach the server in order. */
   open(listener: StreamListener): Stream {
-    this.lastStreamId = 2 * this.link.requests++ + 1;
+    this.lastStreamId += this.lastStreamId === 0 ? 1 : 2;
+    this.link.requests++;
     const stream = new Stream(this, this.lastStreamId, this.initialSendWindow);
     stream.listener = listener;
     this.streams.set(stream.id, stream);

@@ -1,6 +1,15 @@
 import type { ProxyLimits } from "../../shared/protocol/config.ts";
 import { ConnectionError, calmDown, ErrorCode, protocolError } from "./errors.ts";
-import { Flag, FRAME_HEADER_BYTES, FrameType, MAX_FRAME_BYTES, PREFACE, readUint31, type Settings } from "./frames.ts";
+import {
+  Flag,
+  FRAME_HEADER_BYTES,
+  FrameType,
+  MAX_FRAME_BYTES,
+  PREFACE,
+  parseSettings,
+  readUint31,
+  type Settings,
+} from "./frames.ts";
 
 /** Bytes are lent for the length of the call. */
 export interface FrameHandler {
@@ -247,10 +256,7 @@ export class FrameReader {
     this.#requireStream(false);
     const ack = (this.#flags & Flag.ACK) !== 0;
     this.#requireSize(ack ? this.#length === 0 : this.#length % 6 === 0);
-    if (ack) return;
-    const settings: Settings = [];
-    for (let at = start; at < end; at += 6) settings.push([bytes.readUInt16BE(at), bytes.readUInt32BE(at + 2)]);
-    this.#handler.onSettings(settings);
+    if (!ack) this.#handler.onSettings(parseSettings(bytes, start, end));
   }
 
   /** RFC 9113 §5.3.2 gives up these priorities, so they are only checked. */

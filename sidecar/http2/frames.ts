@@ -38,6 +38,12 @@ export const Setting = {
 
 export type Settings = (readonly [id: number, value: number])[];
 
+export function parseSettings(bytes: Buffer, start: number, end: number): Settings {
+  const settings: Settings = [];
+  for (let at = start; at < end; at += 6) settings.push([bytes.readUInt16BE(at), bytes.readUInt32BE(at + 2)]);
+  return settings;
+}
+
 export function writeFrameHeader(
   out: Buffer,
   at: number,

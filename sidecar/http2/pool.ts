@@ -1,7 +1,8 @@
 // An endpoint's HTTP/2 connections, which all clients' calls share.
+import type { ProxyLimits } from "../../shared/protocol/config.ts";
 import type { Exchange } from "../exchange/exchange.ts";
 import { Refusal } from "../exchange/refusal.ts";
-import { overflow, takeSpare } from "../upstream/attempts.ts";
+import { overflow } from "../upstream/attempts.ts";
 import type { Endpoint } from "../upstream/endpoint.ts";
 import { Link } from "../upstream/link.ts";
 import { ClientConnection, type ClientOwner } from "./client-connection.ts";
@@ -45,14 +46,23 @@ export class Pool implements ClientOwner {
     const connection = this.#withRoom();
     if (connection?.greeted && this.#waiting.size === 0) return user.attach(connection);
 
-    const spare = connection ? undefined : takeSpare(user.exchange);
-    if (spare) this.#adopt(spare, user);
     const most = this.#endpoint.cluster.limits?.maxPendingRequests ?? Number.POSITIVE_INFINITY;
-    if (!this.#withRoom() && !this.#mayDial() && this.#waiting.size >= most) {
+    if (!connection && !this.#mayDial() && this.#waiting.size >= most) {
       return user.refuse(overflow(user.exchange, "maxConnections and maxPendingRequests"));
     }
     this.#waiting.add(user);
     this.#serve();
+  }
+
+  get empty(): boolean {
+    return this.#connections.length === 0;
+  }
+
+  adopt(link: Link, limits: ProxyLimits): ClientConnection {
+    const connection = new ClientConnection(link, limits, this);
+    this.#connections.push(connection);
+    this.#sweeper ??= setInterval(() => this.#sweep(), SWEEP_MS).unref();
+    return connection;
   }
 
   leave(user: PoolUser): void {
@@ -102,17 +112,10 @@ export class Pool implements ClientOwner {
     Link.dial(this.#endpoint, (result) => {
       this.#dialling = false;
       if (result instanceof Refusal) return this.#fail([...this.#waiting], result);
-      const connection = this.#adopt(result, user);
+      const connection = this.adopt(result, user.exchange.downstream.path.limits);
       this.#serve();
       if (this.#waiting.size === 0 && (result.retired || this.#endpoint.removed)) connection.retire();
     });
-  }
-
-  #adopt(link: Link, user: PoolUser): ClientConnection {
-    const connection = new ClientConnection(link, user.exchange.downstream.path.limits, this);
-    this.#connections.push(connection);
-    this.#sweeper ??= setInterval(() => this.#sweep(), SWEEP_MS).unref();
-    return connection;
   }
 
   /** Otherwise they would dial again and again a server that never sends any. */

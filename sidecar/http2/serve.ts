@@ -3,12 +3,15 @@ import type { Downstream, Handler } from "../exchange/downstream.ts";
 import { Exchange } from "../exchange/exchange.ts";
 import { Refusal } from "../exchange/refusal.ts";
 import { finishExchange } from "../upstream/attempts.ts";
+import type { Link } from "../upstream/link.ts";
 import { Call, type Caller } from "./call.ts";
+import type { ClientConnection } from "./client-connection.ts";
 import { Connection, type HeaderBlock } from "./connection.ts";
-import { type ConnectionError, calmDown, ErrorCode, protocolError } from "./errors.ts";
-import { MAX_STREAM_ID, Setting } from "./frames.ts";
+import { ConnectionError, calmDown, ErrorCode, protocolError } from "./errors.ts";
+import { MAX_STREAM_ID, Setting, type Settings } from "./frames.ts";
 import { RequestHead } from "./heads.ts";
 import { Field } from "./hpack/field.ts";
+import { Pool } from "./pool.ts";
 import { Stream } from "./stream.ts";
 
 const RESET_PERIOD_MS = 10_000;
@@ -18,14 +21,36 @@ const DRAIN_NOTICE_MS = 2000;
 
 /** Serves a connection whose next bytes are the HTTP/2 preface. Its channel may be paused. */
 export function serveHttp2(downstream: Downstream): void {
+  poolSpare(downstream);
   downstream.handleWith(new Http2Server(downstream));
   downstream.channel.resume();
+}
+
+/** Serves a connection whose upgrade the app has accepted on `link`. The 101 has been written to the client. */
+export function serveUpgraded(exchange: Exchange, link: Link, settings: Settings): void {
+  const { downstream } = exchange;
+  const server = new Http2Server(downstream);
+  server.continueUpgraded(exchange, Pool.of(link.endpoint).adopt(link, downstream.path.limits), settings);
+  downstream.handleWith(server);
+  downstream.channel.resume();
+}
+
+/** A connection made ahead cannot wait for the first call: servers close one that sends no preface. */
+function poolSpare(downstream: Downstream): void {
+  const { spare } = downstream;
+  if (!spare) return;
+  downstream.spare = undefined;
+  const pool = Pool.of(spare.endpoint);
+  if (spare.usable && pool.empty) pool.adopt(spare, downstream.path.limits);
+  else spare.channel.close();
 }
 
 class Http2Server extends Connection implements Handler, Caller {
   hopAware = false;
   readonly #downstream: Downstream;
   #clientCert: Field | undefined = undefined;
+  /** The app's side of an upgrade. It is shared meanwhile, but ends with us: each upgrade makes another. */
+  #upgraded: ClientConnection | undefined = undefined;
   #resets = 0;
   #resetsSince = 0;
   #drainTimer: NodeJS.Timeout | undefined = undefined;
@@ -47,6 +72,21 @@ class Http2Server extends Connection implements Handler, Caller {
     if (value === undefined) return undefined;
     if (this.#clientCert?.value !== value) this.#clientCert = new Field("x-forwarded-client-cert", value);
     return this.#clientCert;
+  }
+
+  continueUpgraded(exchange: Exchange, upstream: ClientConnection, settings: Settings): void {
+    let fault: ConnectionError | undefined;
+    try {
+      for (const [id, value] of settings) this.applySetting(id, value);
+    } catch (error) {
+      if (!(error instanceof ConnectionError)) throw error;
+      fault = error;
+    }
+    this.#upgraded = upstream;
+    this.lastStreamId = 1;
+    const request = new RequestHead([new Field(":method", exchange.request!.method)], 0);
+    new Call(this, this.#open(1, true), request, exchange).awaitUpgraded(upstream);
+    if (fault) this.onConnectionError(fault);
   }
 
   /** RFC 9113 §6.8: a notice first, and the real GOAWAY a round trip later, so that no request in flight is refused. */
@@ -95,21 +135,19 @@ class Http2Server extends Connection implements Handler, Caller {
     const request = new RequestHead(block.fields, block.byteLength);
     const exchange = new Exchange(this.#downstream, "HTTP/2");
     if (endStream && request.contentLength > 0) request.fault ??= "it has a content-length, and no body";
+    exchange.request = request;
     const { maxConcurrentStreams } = this.limits;
     if (this.streams.size >= maxConcurrentStreams) {
       const message = `a connection has more than ${maxConcurrentStreams} streams open (maxConcurrentStreams)`;
-      return this.#turnAway(id, ErrorCode.REFUSED_STREAM, exchange, request, new Refusal("too_many_streams", message));
+      return this.#turnAway(id, ErrorCode.REFUSED_STREAM, exchange, new Refusal("too_many_streams", message));
     }
     if (request.fault !== undefined && !block.oversized) {
       const refusal = new Refusal("bad_request", `malformed request: ${request.fault}`);
-      return this.#turnAway(id, ErrorCode.PROTOCOL_ERROR, exchange, request, refusal);
+      return this.#turnAway(id, ErrorCode.PROTOCOL_ERROR, exchange, refusal);
     }
 
-    const stream = new Stream(this, id, this.initialSendWindow);
-    stream.headReceived = true;
-    stream.remoteEnded = endStream;
+    const stream = this.#open(id, endStream);
     stream.declaredLength = request.contentLength;
-    this.streams.set(id, stream);
     const call = new Call(this, stream, request, exchange);
     if (block.oversized) call.refuse(new Refusal("head_too_large", this.tooLarge("the request's headers")));
     else call.start();
@@ -136,11 +174,19 @@ class Http2Server extends Connection implements Handler, Caller {
 
   protected onShutDown(): void {
     clearTimeout(this.#drainTimer);
+    this.#upgraded?.retire();
   }
 
-  #turnAway(id: number, code: number, exchange: Exchange, request: RequestHead, refusal: Refusal): void {
+  #open(id: number, ended: boolean): Stream {
+    const stream = new Stream(this, id, this.initialSendWindow);
+    stream.headReceived = true;
+    stream.remoteEnded = ended;
+    this.streams.set(id, stream);
+    return stream;
+  }
+
+  #turnAway(id: number, code: number, exchange: Exchange, refusal: Refusal): void {
     this.sendReset(id, code);
-    exchange.request = request;
     exchange.refuse(refusal);
     finishExchange(exchange);
     this.onStreamFailed();
