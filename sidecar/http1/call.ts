@@ -232,7 +232,7 @@ export class Call implements ChannelSink, LinkUser {
     const response = new ResponseHead(reader.text, reader.fields);
     reader.text = undefined;
     const { status } = response;
-    if (status === 101 || (status >= 200 && status < 300 && this.#request.method === "CONNECT")) {
+    if (status === 101 || (status >= 200 && status < 300 && this.#opensTunnel(response))) {
       this.#link!.channel.unread(buffer, at, end);
       this.#switchProtocols(response);
     } else if (status < 200) {
@@ -241,6 +241,16 @@ export class Call implements ChannelSink, LinkUser {
       this.#answered(response);
     }
     return at;
+  }
+
+  /**
+   * A handler that takes any method answers CONNECT with 200 too, and then reads more requests. It has to give that
+   * answer a length, which a tunnel's must not have (RFC 9110 §9.3.6). Real proxies do break that rule, so it is held
+   * against them only where a tunnel would get round HTTP rules.
+   */
+  #opensTunnel(response: ResponseHead): boolean {
+    if (this.#request.method !== "CONNECT") return false;
+    return response.bodyLength("CONNECT") === UNTIL_CLOSE || !this.exchange.downstream.router.inspectsRequests;
   }
 
   #answered(response: ResponseHead): void {

@@ -1,10 +1,11 @@
-// After an upgrade to h2c, requests must face the same rules as before it.
+// An upgrade to h2c, or a CONNECT, must not become a way round HTTP rules.
 import { once } from "node:events";
 import { connect } from "node:net";
 import { afterAll, expect, test } from "vitest";
 import { Flag, FrameType, PREFACE } from "../../sidecar/http2/frames.ts";
 import { RawPeer } from "../../sidecar/http2/testing/rig.ts";
 import { frame, GET, head, settings } from "../../sidecar/http2/testing/wire.ts";
+import { dialogue } from "./differential/dialogue.ts";
 import { App } from "./differential/scenario.ts";
 import { meshConfig, resource, service, startMesh, workload } from "./testing/index.ts";
 
@@ -42,7 +43,7 @@ async function offer({ port, serve, afterwards }, lines) {
 
 const SWITCHING = "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: h2c\r\n\r\n";
 
-test("later requests are checked, and cannot claim an identity", () =>
+test("requests after an upgrade are checked, and cannot claim an identity", () =>
   app.play(async (stage) => {
     // A window of 2 bytes, which the first answer must already respect.
     const sockets = await offer(stage, "Upgrade: h2c\r\nHTTP2-Settings: AAQAAAAC");
@@ -74,3 +75,26 @@ test("an offer that the sidecar could not follow does not reach the app, which c
     server.write(SWITCHING);
     expect(String((await once(client, "data"))[0])).toMatch(/^HTTP\/1.1 502/);
   }, web.outbound()));
+
+const afterConnect = (answer, script) =>
+  app.play(
+    dialogue(async (d) => {
+      await d.ask("CONNECT /open HTTP/1.1\r\nHost: api\r\n\r\n");
+      await d.answer(answer);
+      await script(d);
+    }),
+    web.outbound(),
+  );
+
+test("an ordinary handler's 200 to CONNECT opens no tunnel", async () => {
+  const transcript = await afterConnect("HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n", (d) => {
+    d.client.send("GET /secret HTTP/1.1\r\nHost: api\r\n\r\n");
+    return d.client.read("HTTP/1.1 403");
+  });
+  expect(transcript.at(-1)).toBe("client read HTTP/1.1 403");
+});
+
+test("a proxy's 200 to an allowed CONNECT does", async () => {
+  const transcript = await afterConnect("HTTP/1.1 200 Connection established\r\n\r\n", (d) => d.ask("\0opaque"));
+  expect(transcript.at(-1)).toBe("app read \0opaque");
+});
