@@ -1,4 +1,5 @@
 // From a proven workload's CSR to its certificate.
+import { setTimeout as sleep } from "node:timers/promises";
 import { parseSwitch, WORKLOAD_API_ANNOTATION } from "../../shared/api/labels.ts";
 import { durationMs } from "../../shared/duration.ts";
 import type { Certificate } from "../../shared/pki/certificate.ts";
@@ -16,6 +17,10 @@ import { createLimiter } from "./limiter.ts";
 
 /** Keeps a restart of the whole mesh from swamping an outside issuer. */
 const MAX_SIGNING_AT_ONCE = 32;
+/** How long a renewal waits for the store. */
+const STORE_PATIENCE_MS = 2000;
+/** A replica that cannot read the store hears of no revocation, so it renews for only this long. */
+const MAX_BLIND_MS = 600_000;
 
 export class Denial extends Error {
   readonly code: "REVOKED" | "SIGNER_CHANGED" | "NOT_ALLOWED" | "TOO_MANY_REQUESTS";
@@ -41,6 +46,10 @@ export class Issuance {
     return { namespace, serviceAccount, lifetimeMs: durationMs(serviceCertValidityDuration), keyType };
   }
 
+  isRevoked(workload: MeshWorkload): boolean {
+    return revocationOf(revocationsOf(this.#store), workload) !== undefined;
+  }
+
   /**
    * The certificate is written to the ledger first, and the state is read afterwards; the leader writes the state
    * first, and reads the ledger afterwards. So either the leader's next step waits for this proxy, or this replica has
@@ -53,14 +62,21 @@ export class Issuance {
   ): Promise<Certificate[]> {
     const { view, ledger } = this.#roots;
     const chain = await this.#limit(() => this.#sign(workload, request, signal));
-    await ledger.recordIssued(workload, {
+    const { root, purpose } = request;
+    const certificate = {
       serial: chain[0]!.serial,
       notAfter: chainEnd(chain),
-      root: request.root,
-      purpose: request.purpose,
+      root,
+      purpose,
       request: request.request,
-    });
-    await view.refresh();
+    };
+    const stored = ledger.recordIssued(workload, certificate).then(() => view.refresh());
+    if (this.#isPlainRenewal(workload, root)) {
+      const excused = stored.catch(() => ledger.reportUnrecorded(workload, certificate.notAfter));
+      await Promise.race([excused, sleep(STORE_PATIENCE_MS, undefined, { ref: false })]);
+    } else {
+      await stored;
+    }
     this.#checkStillWanted(workload, request.root);
     return chain;
   }
@@ -90,6 +106,16 @@ export class Issuance {
     const csr = readCsr(pem);
     checkCsrNames(csr, names);
     return this.#roots.signers.sign(root, { csr: csr.pem, lifetimeMs: this.termsFor(workload).lifetimeMs, signal });
+  }
+
+  /**
+   * Traffic outlasts a store that is away or full. The ledger already shows this proxy under this root, so a rotation
+   * waits for it for as long as it would have worked without the renewal.
+   */
+  #isPlainRenewal({ uid }: MeshWorkload, rootId: string): boolean {
+    const { view, ledger } = this.#roots;
+    const recorded = ledger.cachedRecord(uid)?.held.some(({ root }) => root === rootId) ?? false;
+    return recorded && view.current.roots.length === 1 && view.ageMs < MAX_BLIND_MS;
   }
 
   #checkStillWanted(workload: MeshWorkload, rootId: string): void {

@@ -2,6 +2,7 @@
 import { type Logger, messageOf } from "../../shared/log.ts";
 import { PkiError } from "../../shared/pki/errors.ts";
 import { certificatesToPem } from "../../shared/pki/files.ts";
+import { CLOCK_SKEW_MS } from "../../shared/pki/issuer.ts";
 import type { ProxyConfig } from "../../shared/protocol/config.ts";
 import { encodeConfigChange } from "../../shared/protocol/config-changes.ts";
 import type { ControllerMessage, Holding, SidecarMessage } from "../../shared/protocol/messages.ts";
@@ -95,7 +96,7 @@ export class Session {
     if (!this.#holding) return;
     const mended = withReport(record, this.workload, this.#holding);
     if (mended.epoch === record?.epoch && mended.held.length === record.held.length) return;
-    this.#context.roots.ledger.report(this.workload, this.#holding);
+    this.#store(this.#holding);
   }
 
   end(): void {
@@ -121,8 +122,16 @@ export class Session {
   }
 
   #report({ epoch, certificates, before }: Holding): void {
-    this.#holding = { epoch: Math.min(epoch, this.#trustSent.epoch), certificates, before };
-    this.#context.roots.ledger.report(this.workload, this.#holding);
+    // A report can add to what a revocation of its pod covers, so it may claim no more than could have been issued.
+    const latest = Date.now() + this.#context.issuance.termsFor(this.workload).lifetimeMs + CLOCK_SKEW_MS;
+    const claimed = certificates.map((held) => ({ ...held, notAfter: Math.min(held.notAfter, latest) }));
+    this.#holding = { epoch: Math.min(epoch, this.#trustSent.epoch), certificates: claimed, before };
+    this.#store(this.#holding);
+  }
+
+  /** A revoked pod could otherwise name other proxies' serials as its own. */
+  #store(holding: Holding): void {
+    if (!this.#context.issuance.isRevoked(this.workload)) this.#context.roots.ledger.report(this.workload, holding);
   }
 
   async #answer(message: Extract<SidecarMessage, { type: "csr" }>): Promise<void> {

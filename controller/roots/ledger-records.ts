@@ -27,7 +27,7 @@ export const proxyRecord = z.object({
   ),
   /** Serial and expiry. */
   former: z.array(z.tuple([z.string(), z.number()])),
-  /** The latest expiry among the serials that no longer fit in `former`. */
+  /** The latest expiry among its certificates whose serials are not listed here. */
   forgottenUntil: z.number().optional(),
   /** Its pod has ended. */
   gone: z.boolean().optional(),
@@ -42,19 +42,26 @@ export function withIssued(
 ): ProxyRecord {
   const next = { ...(record ?? emptyRecord(holder)), serviceAccount: holder.serviceAccount, gone: undefined };
   const held = [...next.held.filter(({ serial }) => serial !== certificate.serial), certificate];
-  return keepOnly({ ...next, held }, (_, index) => index >= held.length - MAX_HELD);
+  return withinBounds({ ...next, held });
 }
 
 export function withReport(record: ProxyRecord | undefined, holder: Holder, report: Holding): ProxyRecord {
-  // A sidecar's word for what it was issued is taken only when the record has been lost.
-  const known = record ?? {
-    ...emptyRecord(holder),
-    held: report.certificates.map((held) => ({ ...held, request: 0 })),
-  };
-  return keepOnly(
-    { ...known, epoch: Math.max(known.epoch, report.epoch) },
-    ({ serial, request }) => request >= report.before || report.certificates.some((held) => held.serial === serial),
+  const known = record ?? emptyRecord(holder);
+  const serials = new Set([...known.held.map(({ serial }) => serial), ...known.former.map(([serial]) => serial)]);
+  // Its word is taken for what the ledger has lost, or could not be told when it was issued.
+  const unknown = report.certificates.filter(({ serial }) => !serials.has(serial)).slice(-MAX_HELD);
+  const held = [...known.held, ...unknown.map((certificate) => ({ ...certificate, request: report.before - 1 }))];
+  return withinBounds(
+    keepOnly(
+      { ...known, held, epoch: Math.max(known.epoch, report.epoch) },
+      ({ serial, request }) => request >= report.before || report.certificates.some((held) => held.serial === serial),
+    ),
   );
+}
+
+/** Makes a revocation of the pod cover a certificate whose serial the sidecar might keep to itself. */
+export function withUnrecorded(record: ProxyRecord | undefined, notAfter: number): ProxyRecord | undefined {
+  return record && { ...record, forgottenUntil: Math.max(record.forgottenUntil ?? 0, notAfter) };
 }
 
 /** The roots of its unexpired certificates. With none, it takes no part in the mesh, and nothing waits for it. */
@@ -69,6 +76,10 @@ export function lastExpiry({ held, former, forgottenUntil = 0 }: ProxyRecord): n
 
 function emptyRecord({ uid, namespace, pod, serviceAccount }: Holder): ProxyRecord {
   return { uid, namespace, pod, serviceAccount, epoch: 0, held: [], former: [] };
+}
+
+function withinBounds(record: ProxyRecord): ProxyRecord {
+  return keepOnly(record, (_, index) => index >= record.held.length - MAX_HELD);
 }
 
 function keepOnly(

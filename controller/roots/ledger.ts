@@ -6,7 +6,14 @@ import { type Logger, messageOf } from "../../shared/log.ts";
 import type { HeldCertificate, Holding } from "../../shared/protocol/messages.ts";
 import type { Store } from "../store/store.ts";
 import { Document } from "./documents.ts";
-import { type Holder, type ProxyRecord, proxyRecord, withIssued, withReport } from "./ledger-records.ts";
+import {
+  type Holder,
+  type ProxyRecord,
+  proxyRecord,
+  withIssued,
+  withReport,
+  withUnrecorded,
+} from "./ledger-records.ts";
 
 /** One Secret holds 1 MiB, and a record takes up to about 800 bytes. A proxy's shard is fixed by the stored format. */
 const SHARDS = 16;
@@ -19,8 +26,8 @@ type Shard = z.output<typeof shardSchema>;
 type Change = (record: ProxyRecord | undefined) => ProxyRecord | undefined;
 
 interface Batch {
-  /** Only a proxy's latest report matters, which bounds what waits while the store is away. */
-  reports: Map<string, Change>;
+  /** Tried until they are stored. Only a proxy's latest of each kind matters, which bounds what can wait. */
+  reports: Map<string, { uid: string; change: Change }>;
   changes: { uid: string; change: Change; resolve(): void; reject(error: unknown): void }[];
 }
 
@@ -45,6 +52,12 @@ export class Ledger {
     return this.#shards.flatMap((shard) => shard.cached()?.proxies ?? []);
   }
 
+  cachedRecord(uid: string): ProxyRecord | undefined {
+    return this.#shardOf(uid)
+      .cached()
+      ?.proxies.find((record) => record.uid === uid);
+  }
+
   async fetch(): Promise<ProxyRecord[]> {
     const shards = await Promise.all(this.#shards.map((shard) => shard.fetch()));
     return shards.flatMap((shard) => shard?.proxies ?? []);
@@ -64,7 +77,13 @@ export class Ledger {
 
   /** Stored soon, and tried again until it is. */
   report(holder: Holder, holding: Holding): void {
-    this.#batchOf(holder.uid).reports.set(holder.uid, (record) => withReport(record, holder, holding));
+    const { uid } = holder;
+    this.#batchOf(uid).reports.set(`holding ${uid}`, { uid, change: (record) => withReport(record, holder, holding) });
+  }
+
+  /** For a certificate that was handed out although `recordIssued` failed. Stored like a report. */
+  reportUnrecorded({ uid }: Holder, notAfter: number): void {
+    this.#batchOf(uid).reports.set(`unrecorded ${uid}`, { uid, change: (record) => withUnrecorded(record, notAfter) });
   }
 
   /** A change that gives undefined removes the record. */
@@ -78,8 +97,12 @@ export class Ledger {
     await this.#writing;
   }
 
+  #shardOf(uid: string): Document<Shard> {
+    return this.#shards[createHash("sha256").update(uid).digest()[0]! % SHARDS]!;
+  }
+
   #batchOf(uid: string): Batch {
-    const shard = this.#shards[createHash("sha256").update(uid).digest()[0]! % SHARDS]!;
+    const shard = this.#shardOf(uid);
     const batch = this.#batches.get(shard) ?? { reports: new Map(), changes: [] };
     this.#batches.set(shard, batch);
     this.#writing ??= this.#writeAll();
@@ -103,7 +126,7 @@ export class Ledger {
     try {
       await shard.update((current) => {
         const records = new Map(current?.proxies.map((record) => [record.uid, record]));
-        for (const [uid, change] of [...reports, ...changes.map(({ uid, change }) => [uid, change] as const)]) {
+        for (const { uid, change } of [...reports.values(), ...changes]) {
           const next = change(records.get(uid));
           if (next) records.set(uid, next);
           else records.delete(uid);
@@ -115,9 +138,9 @@ export class Ledger {
     } catch (error) {
       this.#log.warn("cannot write the ledger of proxies", { secret: shard.name, error: messageOf(error) });
       for (const { reject } of changes) reject(error);
-      for (const [uid, report] of this.#closed ? [] : reports) {
-        const waiting = this.#batchOf(uid).reports;
-        if (!waiting.has(uid)) waiting.set(uid, report);
+      for (const [key, report] of this.#closed ? [] : reports) {
+        const waiting = this.#batchOf(report.uid).reports;
+        if (!waiting.has(key)) waiting.set(key, report);
       }
       return false;
     }

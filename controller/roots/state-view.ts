@@ -13,6 +13,7 @@ export class StateView {
   /** The state as of a moment after this call. */
   readonly refresh: () => Promise<RootState>;
   #current: RootState;
+  #readAt = performance.now();
   readonly #listeners = new Set<() => void>();
   readonly #stop: () => void;
 
@@ -21,6 +22,7 @@ export class StateView {
     this.#current = first;
     this.refresh = coalesce(async () => {
       const stored = await document.fetch();
+      this.#readAt = performance.now();
       if (stored && stored.epoch !== this.#current.epoch) {
         this.#current = stored;
         for (const listener of [...this.#listeners]) listener();
@@ -42,6 +44,11 @@ export class StateView {
 
   get current(): RootState {
     return this.#current;
+  }
+
+  /** For how long the store has not answered. */
+  get ageMs(): number {
+    return performance.now() - this.#readAt;
   }
 
   subscribe(listener: () => void): () => void {

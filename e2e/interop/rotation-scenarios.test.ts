@@ -206,6 +206,22 @@ describe.concurrent("the last good state stays", () => {
     await plane.untilRoot(replica, "a", "active");
   });
 
+  test("when the store cannot be written: proxies renew, and no new one is let in", async (context) => {
+    const settings = meshConfig({ certificate: { serviceCertValidityDuration: "15s" } });
+    const { plane, replica, api, failures } = await setUp(context, [...roles("active"), settings]);
+    const serial = () => api.identity.describe().certificate!.serial;
+    const update = vi.spyOn(replica.store, "update").mockRejectedValue(new Error("no space left on device"));
+    const before = serial();
+    const late = plane.start("late-1", replica);
+    await plane.until("a renewal", () => serial() !== before);
+    context.expect([late.identity.ready, failures]).toEqual([false, []]);
+
+    update.mockRestore();
+    const recorded = () =>
+      replica.controller.roots.ledger.cached().flatMap(({ held }) => held.map((one) => one.serial));
+    await plane.until("the ledger to catch up", () => recorded().includes(serial()) && late.identity.ready);
+  });
+
   test("when the new CA has expired", async (context) => {
     const { plane, replica, set } = await setUp(context);
     set([...roles("inactive", "active"), caSecret("b-ca", makeCa({ notBefore: 0, notAfter: Date.now() - 3_600_000 }))]);
