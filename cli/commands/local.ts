@@ -1,9 +1,12 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import { parsePort } from "../port.ts";
 
 const STOP_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"];
 /** One Ctrl-C arrives twice under a launcher or npx: from the terminal, and passed on. */
 const SAME_SIGNAL_MS = 500;
+/** A start that is waiting for an issuer must not hold up a stop. */
+const START_GRACE_MS = 1000;
 
 export function register(program: Command): void {
   program
@@ -22,8 +25,10 @@ export function register(program: Command): void {
       // A reader that has gone must not take the mesh with it.
       for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {});
 
-      const mesh = await startLocalMesh({ dir, state: options.state, httpPort: options.metricsPort, log });
       const stopping = new Promise<number>((resolve) => onStopSignal(() => resolve(performance.now())));
+      const starting = startLocalMesh({ dir, state: options.state, httpPort: options.metricsPort, log });
+      const mesh = await Promise.race([starting, stopping.then(() => sleep(START_GRACE_MS))]);
+      if (!mesh) process.exit(0);
       console.log(`The mesh is running from ${dir}. Press Ctrl-C to stop it.`);
       console.log(`  access logs  ${mesh.state}/log\n  controller   ${mesh.controllerUrl}/metrics`);
 

@@ -1,5 +1,5 @@
 // A whole mesh on one machine: the controller in this process, and a child process for each sidecar.
-import { mkdir, rm } from "node:fs/promises";
+import { mkdir, readFile, rm } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import { startController } from "../../controller/controller.ts";
 import { openFolderStore } from "../../controller/store/folder/index.ts";
@@ -37,7 +37,9 @@ export async function startLocalMesh({ httpPort = 0, ...options }: LocalMeshOpti
   for (const folder of ["run", "log"]) await mkdir(join(state, folder), { recursive: true, mode: 0o700 });
   const trustFile = join(state, "run", "roots.pem");
   const serverName = `osm-controller.${store.controlPlaneNamespace}.svc`;
-  const writeTrust = oneAtATime((text: string) => writeFileAtomically(trustFile, text));
+  const writeTrust = oneAtATime(async (text: string) => {
+    if ((await readFile(trustFile, "utf8").catch(() => "")) !== text) await writeFileAtomically(trustFile, text);
+  });
   const controller = await startController({
     store,
     log,

@@ -42,7 +42,7 @@ test("a route needs its method and all its headers, and shuts out what is not HT
   expect(caller.check(request("/admin", "GET", { "x-role": "staff" })).allowed).toBe(false);
   expect(caller.check(request("/admin", "POST", { "x-role": "guest,staff" })).allowed).toBe(false);
   expect(caller.check(request("/admin?token=secret", "POST")).reason).toMatch(
-    /POST "\/admin" without a matching x-role header$/,
+    /POST "\/admin" to shop\/api on port 8080 without a matching x-role header$/,
   );
   expect(caller.opaque.allowed).toBe(false);
 });

@@ -69,7 +69,7 @@ function compileCaller(policy: AccessPolicy, caller: Account, grants: Grant[]): 
     check: (request) =>
       matchRoutes(routes, request) ??
       refuse(
-        `no route lets ${caller} send ${destination} ${describeMiss(routes, request)}`,
+        `no route lets ${caller} send ${describeMiss(routes, request, destination)}`,
         `add a match for it to an HTTPRouteGroup, and name that match in ${targets.join(" or ")}`,
       ),
   };

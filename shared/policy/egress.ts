@@ -84,7 +84,7 @@ function decide(onPort: CompiledRule[], address: string, port: number): EgressDe
         return refuse(`HTTP to ${quote(authority)} on port ${port}`, "add the name to the hosts of an http Egress");
       }
       const routes = named.flatMap((rule) => rule.routes ?? []);
-      return refuse(`sending ${host} ${describeMiss(routes, request)}`, "add a match to the Egress's HTTPRouteGroup");
+      return refuse(describeMiss(routes, request, host), "add a match to the Egress's HTTPRouteGroup");
     },
   };
 }

@@ -39,13 +39,13 @@ export function matchRoutes<T>(routes: readonly CompiledRoute<T>[], request: Pol
 }
 
 /** A request that `matchRoutes` turned down, in words. The query is left out, since it may hold a secret. */
-export function describeMiss<T>(routes: readonly CompiledRoute<T>[], request: PolicyRequest): string {
+export function describeMiss<T>(routes: readonly CompiledRoute<T>[], request: PolicyRequest, to: string): string {
   const path = pathOf(request.path);
-  const described = `${request.method} ${quote(path)}`;
+  const described = `${request.method} ${quote(path)} to ${to}`;
   const readings = readingsOf(path);
-  if (!readings) return `${described}, whose path can be read in too many ways`;
+  if (!readings) return `${described}; the path can be read in too many ways`;
   const missed = readings.find((reading) => firstMatch(routes, request, reading) === undefined) ?? path;
-  if (missed !== path) return `${described}, which a server may read as ${quote(missed)}`;
+  if (missed !== path) return `${described}; a server may read the path as ${quote(missed)}`;
   const near = routes.find((route) => allowsMethod(route, request.method) && route.path(path));
   const header = near?.headers.find((wanted) => !matchesHeader(wanted, request));
   return header ? `${described} without a matching ${header.name} header` : described;
