@@ -3,6 +3,7 @@ import { Secret, secretValue } from "../../shared/api/core.ts";
 import { checkProvider, providerSchema } from "../../shared/api/providers.ts";
 import { createCsr } from "../../shared/pki/csr.ts";
 import { certificatesToPem } from "../../shared/pki/files.ts";
+import { startCertMaker } from "../../shared/pki/testing/certmaker.ts";
 import { makeCa, makeKey } from "../../shared/pki/testing/index.ts";
 import { startKeyVault } from "../../shared/pki/testing/key-vault.ts";
 import { issuerRevision, openIssuer } from "./index.ts";
@@ -104,4 +105,14 @@ test("issuers that cannot sign SPIFFE names are refused, saying what to do", asy
     "cannot sign SPIFFE names; set spiffeEnabled: false",
   );
   await expect(openIssuer({ acme: {} }, context)).rejects.toThrow("cannot be a mesh root");
+});
+
+test("CertMaker serves a mesh that does without SPIFFE IDs", async () => {
+  const { options, root } = await startCertMaker();
+  const { context, putSecret } = await makeContext({ spiffeEnabled: false });
+  await putSecret("certmaker", { token: options.token });
+  const token = { secretKeyRef: { name: "certmaker", key: "token" } };
+  const issuer = await openIssuer({ certMaker: { url: options.url, token } }, context);
+  const [leaf] = await issuer.issue({ ...request, csr: createCsr(makeKey(), { dnsNames: ["api.shop.td"] }) });
+  expect([leaf!.dnsNames, await issuer.roots()]).toEqual([["api.shop.td"], [root]]);
 });

@@ -55,7 +55,7 @@ test("merges simultaneous requests, then lists and releases", async () => {
 });
 
 test("renews before expiry through many short lives, and promptly after wall time jumps", async () => {
-  const { manager, issue, clock, tickAt, renewedAt } = setUp();
+  const { manager, issue, logs, clock, tickAt, renewedAt } = setUp();
   let current = await manager.issue("a", spec);
   for (let life = 1; life <= 20; life++) {
     const share = (current.renewAt - clock.now) / (current.notAfter - clock.now);
@@ -69,6 +69,7 @@ test("renews before expiry through many short lives, and promptly after wall tim
     current = next;
   }
   expect((await renewedAt(clock.now + 9 * HOUR)).notAfter).toBeGreaterThan(clock.now);
+  expect(logs).toEqual([]);
 });
 
 test("spreads out certificates that were issued together", async () => {
@@ -79,7 +80,7 @@ test("spreads out certificates that were issued together", async () => {
 
 test("warns, and does not loop, when the CA ends before the certificate would", async () => {
   const { manager, issue, logs, renewedAt } = setUp({}, HOUR);
-  let current = await manager.issue("a", { ...spec, lifetimeMs: 24 * HOUR });
+  let current = await manager.issue("a", { ...spec, lifetimeMs: 1.1 * HOUR });
   expect(current.notAfter).toBe(START + HOUR);
   expect(logs[0]?.message).toContain("ends sooner than asked");
   while (current.renewAt < current.notAfter) current = await renewedAt(current.renewAt);

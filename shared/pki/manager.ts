@@ -12,7 +12,7 @@ import {
   publicKeyOf,
   withAcceptedKey,
 } from "./keys.ts";
-import { backoffMs, chainEnd, renewalTime } from "./renewal.ts";
+import { backoffMs, chainEnd, MAX_BACKOFF_MS, renewalTime } from "./renewal.ts";
 
 export interface CertificateSpec {
   names: Names;
@@ -56,7 +56,7 @@ interface Entry {
 /** Timers stand still during a suspend and ignore changes to the clock, so wall time is looked at this often. */
 const CHECK_INTERVAL_MS = 1000;
 const DEFAULT_TIMEOUT_MS = 90_000;
-const MAX_BACKOFF_MS = 60_000;
+const FUTILE_RENEWAL_GAP_MS = 20_000;
 
 /** Keeps certificates fresh. Each renewal makes a new key, which never leaves this process. */
 export class CertificateManager {
@@ -157,13 +157,14 @@ export class CertificateManager {
   #start(entry: Entry): Promise<Credential> {
     entry.attempt?.cancel.abort(new PkiError("REQUEST_INVALID", "a newer request took this one's place"));
     const cancel = new AbortController();
+    const askedAt = this.#now();
     // Whoever waited for a dropped request gets the outcome of the one that replaced it.
     const successor = (): Promise<Credential> => {
       if (this.#entries.get(entry.id) !== entry) throw cancel.signal.reason;
       return this.issue(entry.id, entry.spec);
     };
     const result = this.#obtain(entry, cancel.signal).then(
-      (pair) => (cancel.signal.aborted ? successor() : this.#adopt(entry, pair)),
+      (pair) => (cancel.signal.aborted ? successor() : this.#adopt(entry, pair, askedAt)),
       (error: unknown) => (cancel.signal.aborted ? successor() : this.#backOff(entry, error)),
     );
     entry.attempt = { result, cancel };
@@ -198,17 +199,18 @@ export class CertificateManager {
     return { chain, key };
   }
 
-  #adopt(entry: Entry, pair: KeyPair): Credential {
+  #adopt(entry: Entry, pair: KeyPair, askedAt: number): Credential {
     const { id, spec, credential: previous } = entry;
     const { log, random } = this.#options;
     const now = this.#now();
     const notAfter = chainEnd(pair.chain);
-    // When renewal no longer moves the end, the CA itself is ending. Two thirds of what is left, again and again,
-    // would be ever faster; the wait never shrinks below a third of the last minute.
+    // When renewal no longer moves the end, the CA itself is ending, and two thirds of what is left gets ever shorter.
     const stuck = !entry.outdated && previous !== undefined && notAfter <= previous.notAfter;
-    const soonest = stuck ? Math.min(notAfter, now + MAX_BACKOFF_MS / 3) : 0;
+    const soonest = stuck ? Math.min(notAfter, now + FUTILE_RENEWAL_GAP_MS) : 0;
     const renewAt = Math.max(soonest, renewalTime(now, notAfter, random));
-    if (notAfter - now < spec.lifetimeMs / 2 || stuck) {
+    // Issuers round, and their clocks differ from ours.
+    const slackMs = Math.max(3000, spec.lifetimeMs / 100);
+    if (notAfter + slackMs < askedAt + spec.lifetimeMs) {
       const fields = { id, notAfter: formatTime(notAfter), wantedSeconds: spec.lifetimeMs / 1000 };
       log?.warn("the certificate ends sooner than asked: its CA is about to expire, or limits lifetimes", fields);
     }

@@ -6,7 +6,7 @@ const JITTER = 0.1;
 /** However short the certificates that an issuer gives, it is not asked more often than this. */
 const MIN_RENEWAL_GAP_MS = 1000;
 const FIRST_BACKOFF_MS = 500;
-const MAX_BACKOFF_MS = 60_000;
+export const MAX_BACKOFF_MS = 60_000;
 
 /** When the first certificate in a chain ends. */
 export function chainEnd(chain: readonly Pick<Certificate, "notAfter">[]): number {

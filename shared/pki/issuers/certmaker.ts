@@ -4,10 +4,11 @@ import { type Certificate, parseSigned } from "../certificate.ts";
 import type { Csr } from "../csr.ts";
 import { withDeadline } from "../deadline.ts";
 import { PkiError } from "../errors.ts";
-import { type FileContent, readCertificates, readPrivateKey } from "../files.ts";
-import type { IssueRequest, Issuer, RevokeOptions } from "../issuer.ts";
+import { certificatesToPem, type FileContent, readCertificates, readPrivateKey } from "../files.ts";
+import type { IssueRequest, Issuer, RenewalWindow, RevokeOptions } from "../issuer.ts";
 import { KEY_TYPES } from "../key-types.ts";
 import { type KeyPair, publicKeyOf } from "../keys.ts";
+import { checkOcsp } from "../ocsp.ts";
 import { checkChain, checkLeaf, DEFAULT_TIMEOUT_MS, type IssuerOptions, verifiedIssuer } from "../verified.ts";
 import { type ChallengeAddress, challenger } from "./certmaker-challenge.ts";
 import {
@@ -45,6 +46,7 @@ export interface SimpleRequest {
 
 export interface CertMakerIssuer extends Issuer {
   requestSimple(request: SimpleRequest): Promise<KeyPair>;
+  isRevoked(certificate: Certificate, signal?: AbortSignal): Promise<boolean>;
 }
 
 interface Answer {
@@ -145,8 +147,24 @@ export function createCertMakerIssuer(options: CertMakerOptions): CertMakerIssue
     if (answer.status !== 200 && answer.status !== 410) throw errorFor(answer);
   }
 
+  function isRevoked(certificate: Certificate, cancel?: AbortSignal): Promise<boolean> {
+    // The address in the certificate is the server's idea of its own, which may not be the way to it from here.
+    const url = `${options.url.replace(/\/$/, "")}/api/v1/ocsp`;
+    const ca = options.ca === undefined ? undefined : certificatesToPem(readCertificates(options.ca));
+    return withDeadline(NAME, timeoutMs, cancel, async (signal) => {
+      const answer = await checkOcsp([certificate, ...(await roots(signal))], { url, ca, signal });
+      if (answer?.status === "unknown") throw new PkiError("ISSUER_REFUSED", `${NAME} does not know the certificate`);
+      return answer?.status === "revoked";
+    });
+  }
+
+  async function renewalWindow(chain: readonly Certificate[], signal?: AbortSignal): Promise<RenewalWindow | undefined> {
+    return (await isRevoked(chain[0]!, signal)) ? { start: now(), end: now(), recheckAt: now() } : undefined;
+  }
+
   return {
-    ...verifiedIssuer({ name: NAME, issue, roots, revoke }, options),
+    ...verifiedIssuer({ name: NAME, issue, roots, revoke, ...(options.strict && { renewalWindow }) }, options),
+    isRevoked,
     requestSimple: (simple) => withDeadline(NAME, timeoutMs, simple.signal, (signal) => requestSimple(simple, signal)),
   };
 }
