@@ -1,4 +1,3 @@
-import { sha256 } from "@noble/hashes/sha2.js";
 import { sameBytes, toHex } from "../crypto/bytes.ts";
 import { parsePublicKey, parseSignatureAlgorithm, type SignatureAlgorithm } from "./algorithms.ts";
 import { constructed, DerError, DerReader, primitive, Tag } from "./der.ts";
@@ -124,9 +123,10 @@ function readVersion(body: DerReader): number {
   return version;
 }
 
-/** The SHA-256 of the whole certificate, in lower-case hex. */
+/** The SHA-256 of the whole certificate, in lower-case hex. Needs Node. */
 export function fingerprint(certificate: Certificate): string {
-  return toHex(sha256(certificate.der));
+  // Not imported, since the rest of this file also runs in a browser.
+  return process.getBuiltinModule("node:crypto").hash("sha256", certificate.der);
 }
 
 /** Whether names and key identifiers say that `issuer` signed `certificate`. The signature is not looked at. */

@@ -167,6 +167,6 @@ function packagesBehind(...files: string[]) {
 }
 
 test("what the handshake uses needs nothing from Node, and what the sidecar uses no ASN.1 library", () => {
-  expect(packagesBehind("trust.ts", "names.ts", "files.ts")).toEqual(["@noble/hashes/sha2.js"]);
-  expect(packagesBehind("manager.ts")).toEqual(["@noble/hashes/sha2.js", "node:crypto", "node:util"]);
+  expect(packagesBehind("trust.ts", "names.ts", "files.ts")).toEqual([]);
+  expect(packagesBehind("manager.ts")).toEqual(["node:crypto", "node:util"]);
 });
