@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from "node:fs";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { request } from "node:https";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -12,6 +12,13 @@ import { createAdmissionServer } from "./server.ts";
 
 const log = createLogger("test", () => {});
 const dir = mkdtempSync(join(tmpdir(), "postern-admission-"));
+const otherController = {
+  apiVersion: "v1",
+  kind: "Service",
+  metadata: { namespace: "other-mesh", name: "osm-controller" },
+  spec: {},
+};
+writeFileSync(join(dir, "other.json"), JSON.stringify(otherController));
 const store = await openFolderStore({ dir, log, run: true });
 const server = createAdmissionServer({
   store,
@@ -57,17 +64,19 @@ function post(body, length = undefined) {
   });
 }
 
-async function review(spec, oldSpec = undefined) {
+async function review(spec, oldSpec = undefined, namespace = "osm-system") {
   const kind = { group: "config.openservicemesh.io", version: "v1alpha2", kind: "MeshConfig" };
   const object = {
     apiVersion: `${kind.group}/${kind.version}`,
     kind: kind.kind,
-    metadata: { name: "osm-mesh-config", namespace: "osm-system" },
+    metadata: { name: "osm-mesh-config", namespace },
     spec,
   };
   return (
     await post(
-      JSON.stringify({ request: { uid: "1", kind, object, oldObject: oldSpec && { ...object, spec: oldSpec } } }),
+      JSON.stringify({
+        request: { uid: "1", kind, namespace, object, oldObject: oldSpec && { ...object, spec: oldSpec } },
+      }),
     )
   ).response;
 }
@@ -87,6 +96,11 @@ test("an invalid spec is refused, unless the update leaves it as it was", async 
     status: { message: expect.stringContaining("did you mean enableEgress?") },
   });
   expect((await review(spec, spec)).allowed).toBe(true);
+});
+
+test("settings outside the control plane's namespace are refused, unless they are another mesh's", async () => {
+  expect((await review({}, undefined, "shop")).status.message).toContain("metadata.namespace: must be osm-system");
+  expect((await review({}, undefined, "other-mesh")).allowed).toBe(true);
 });
 
 test("a body that is no review, or is too large, is refused before it is read", async () => {
