@@ -11,7 +11,7 @@ const node = (args: string[], env = {}) =>
 const HANDSHAKE = `
   import { registerHooks } from "node:module";
   let noble = false;
-  registerHooks({ load: (url, context, next) => ((noble ||= /@noble.(ciphers|curves|post-quantum)/.test(url)), next(url, context)) });
+  registerHooks({ load: (url, context, next) => ((noble ||= url.includes("@noble")), next(url, context)) });
   const { handshake, mutual } = await import("../tls/testing/pair.ts");
   const { client, server } = mutual();
   console.log(...handshake(client, server).exchange(), noble);`;
@@ -20,7 +20,7 @@ test("the addon checks every argument, and keeps its keys apart", async () => {
   expect((await node(["testing/addon-checks.ts"])).stdout).toContain("passed");
 });
 
-test("with the addon, a handshake loads no cipher or curve of @noble", async () => {
+test("with the addon, a handshake loads nothing of @noble", async () => {
   expect(await node(["--input-type=module", "-e", HANDSHAKE])).toEqual({ stdout: "ping pong false\n", stderr: "" });
 });
 
