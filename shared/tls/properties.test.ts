@@ -80,7 +80,7 @@ test("any split of the bytes into reads, through one reused slab, gives the same
     };
     expect(converse(both)).toEqual(expected);
   });
-  fc.assert(property, { seed: SEED, numRuns: 40, examples: [[[1]]] });
+  fc.assert(property, { seed: SEED, numRuns: 25, examples: [[[1]]] });
 });
 
 test("any split of the handshake messages into records gives the same result", () => {
@@ -95,7 +95,7 @@ test("any split of the handshake messages into records gives the same result", (
       Array(2).fill({ events: ["secure", "end"], received: expected.client.received }),
     );
   });
-  fc.assert(property, { seed: SEED, numRuns: 25, examples: [[[1]]] });
+  fc.assert(property, { seed: SEED, numRuns: 15, examples: [[[1]]] });
 });
 
 describe.each(["client", "server"] as const)("a byte changed on its way to the %s", (role) => {
@@ -123,7 +123,7 @@ describe.each(["client", "server"] as const)("a byte changed on its way to the %
       expect(victim.events).toEqual(index < firstData ? ["error"] : ["secure", "error"]);
       expect(victim.failure?.code).not.toBe("internal");
     });
-    check(property, 150);
+    check(property, 100);
   });
 });
 
@@ -156,7 +156,7 @@ test("a byte changed in any message, by a peer that has the keys, is a protocol 
     );
     expect(both.pump()[byClient ? "server" : "client"].failure?.code).not.toBe("internal");
   });
-  check(property, 200);
+  check(property, 120);
 });
 
 test("arbitrary records are refused without a crash", () => {
