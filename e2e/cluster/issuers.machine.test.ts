@@ -1,7 +1,12 @@
 // cert-manager's own controllers and OpenBao, beside the real cluster.
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { type CertManagerOptions, createCertManagerIssuer, fingerprint, readCertificates } from "../../shared/pki/index.ts";
+import {
+  type CertManagerOptions,
+  createCertManagerIssuer,
+  fingerprint,
+  readCertificates,
+} from "../../shared/pki/index.ts";
 import { makeCa } from "../../shared/pki/testing/index.ts";
 import { startOpenBao } from "../interop/issuers/openbao.ts";
 import { type Server, startServer } from "../interop/issuers/servers.ts";
@@ -48,7 +53,10 @@ describe("with its CRDs", () => {
     const status = { conditions: [{ type: "Denied", status: "True", reason: "Policy", message: "not today" }] };
     const patch = ["--subresource=status", "--type=merge", "-p", JSON.stringify({ status })];
     await kubectl(["patch", "certificaterequest", metadata.name, "-n", namespace, ...patch]);
-    expect(await outcome).toMatchObject({ code: "ISSUER_REFUSED", message: expect.stringContaining('denied: "not today"') });
+    expect(await outcome).toMatchObject({
+      code: "ISSUER_REFUSED",
+      message: expect.stringContaining('denied: "not today"'),
+    });
     await noRequestsLeft();
   });
 
@@ -63,7 +71,9 @@ describe("with its CRDs", () => {
     });
     await apply([leftover("ours", { "postern.mesh/temporary": "true" }), leftover("theirs", {})]);
     const cancel = new AbortController();
-    const outcome = certManager().roots(cancel.signal).catch((error) => error);
+    const outcome = certManager()
+      .roots(cancel.signal)
+      .catch((error) => error);
     const names = async () => (await requests()).map(({ metadata }) => metadata.name).join();
     await until("the sweep", async () => /^osm-\w+,theirs$/.test(await names()));
     cancel.abort(new Error("cancelled"));
@@ -88,7 +98,9 @@ describe("with its CRDs", () => {
 
       await expect(obtain(certManager({ issuerName: "mismatched" }))).rejects.toThrow(/failed: "Error signing/);
       await until("a time-out that names the missing issuer", async () => {
-        const { message } = await obtain(certManager({ issuerName: "absent", timeoutMs: 1500 })).catch((error) => error);
+        const { message } = await obtain(certManager({ issuerName: "absent", timeoutMs: 1500 })).catch(
+          (error) => error,
+        );
         return /did not sign within 1.5 s: .*not found/.test(message);
       });
       await noRequestsLeft();
@@ -118,9 +130,9 @@ describe("with its CRDs", () => {
       for (const [from, to, sha256] of steps) {
         await rotate(from, to);
         for (const pod of [web, api]) {
-const { certificate, roots } = JSON.parse(await pod!.admin("/certs"));
-expect(roots).toMatchObject([{ sha256, id: certificate.rootId }]);
-}
+          const { certificate, roots } = JSON.parse(await pod!.admin("/certs"));
+          expect(roots).toMatchObject([{ sha256, id: certificate.rootId }]);
+        }
         for (const load of loads) {
           const { succeeded } = await load.report();
           await until("more requests", async () => (await load.report()).succeeded > succeeded + 5);
@@ -143,8 +155,22 @@ function meshRoot(name: string, provider: object) {
 
 /** OSM's four edits, back to back: it is the controller that waits for the proxies. */
 async function rotate(from: string, to: string) {
-  for (const [name, role] of [[to, "passive"], [to, "active"], [from, "passive"], [from, "inactive"]]) {
-    await kubectl(["patch", "mrc", name!, "-n", CONTROL_PLANE, "--type=merge", "-p", JSON.stringify({ spec: { role } })]);
+  for (const [name, role] of [
+    [to, "passive"],
+    [to, "active"],
+    [from, "passive"],
+    [from, "inactive"],
+  ]) {
+    await kubectl([
+      "patch",
+      "mrc",
+      name!,
+      "-n",
+      CONTROL_PLANE,
+      "--type=merge",
+      "-p",
+      JSON.stringify({ spec: { role } }),
+    ]);
   }
   await until(`the rotation to ${to}`, async () => {
     const [old, next] = (await get("mrc", from, to, "-n", CONTROL_PLANE)).items.map(({ status }) => status);

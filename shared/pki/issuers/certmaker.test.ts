@@ -28,7 +28,13 @@ test("simultaneous CSR and simple requests each answer their own challenge", asy
   const pairs = await Promise.all([obtain(issuer), simple, obtain(issuer)]);
   expect(pairs.map(({ chain }) => chain[0]!.dnsNames)).toEqual([["a.test"], ["b.test"], ["a.test"]]);
   expect(simpleRequests).toEqual([
-    { domains: ["b.test"], ips: ["::1"], email_addresses: [], days: 25, subject: { common_name: "b", postal_code: "8000" } },
+    {
+      domains: ["b.test"],
+      ips: ["::1"],
+      email_addresses: [],
+      days: 25,
+      subject: { common_name: "b", postal_code: "8000" },
+    },
   ]);
 });
 
@@ -48,7 +54,9 @@ test.each([false, true])("revokes, twice without harm, and the strict check sees
 test("says why it cannot sign", async () => {
   const { options, settings } = await startCertMaker();
   const issuer = createCertMakerIssuer(options);
-  await expect(obtain(createCertMakerIssuer({ ...options, token: "wrong" }))).rejects.toThrow("does not know the token");
+  await expect(obtain(createCertMakerIssuer({ ...options, token: "wrong" }))).rejects.toThrow(
+    "does not know the token",
+  );
   await expect(obtain(issuer, { uris: ["spiffe://td/a/b"] })).rejects.toThrow("cannot sign SPIFFE names");
   settings.simpleRequests = false;
   await expect(issuer.requestSimple({ dnsNames: ["a.test"], days: 1 })).rejects.toThrow("turned off");

@@ -158,7 +158,10 @@ export function createCertMakerIssuer(options: CertMakerOptions): CertMakerIssue
     });
   }
 
-  async function renewalWindow(chain: readonly Certificate[], signal?: AbortSignal): Promise<RenewalWindow | undefined> {
+  async function renewalWindow(
+    chain: readonly Certificate[],
+    signal?: AbortSignal,
+  ): Promise<RenewalWindow | undefined> {
     return (await isRevoked(chain[0]!, signal)) ? { start: now(), end: now(), recheckAt: now() } : undefined;
   }
 

@@ -34,7 +34,8 @@ export async function startCertMaker(keyType?: CertificateOptions["keyType"]) {
 
   function signCsr(der: Buffer): Reply {
     const { publicKey, commonName, dnsNames, ipAddresses } = readCsr(der);
-    if (!signsWith(ca.root.publicKey, parseSigned(der).signatureAlgorithm)) return [500, { error: "internal server error" }];
+    if (!signsWith(ca.root.publicKey, parseSigned(der).signatureAlgorithm))
+      return [500, { error: "internal server error" }];
     return created(ca.certify(publicKey, { commonName, dnsNames, ipAddresses, ...inDays(7) })[0]!);
   }
 
