@@ -21,6 +21,7 @@ import {
   deployApp,
   get,
   helm,
+  kubectl,
   loadProgramImage,
   postern,
   readyPods,
@@ -53,7 +54,7 @@ function collectorManifests() {
     {
       apiVersion: "v1",
       kind: "Pod",
-      metadata: { ...metadata, labels: { app: "otel" }, annotations: { "prometheus.io/scrape": "false" } },
+      metadata: { ...metadata, labels: { app: "otel" } },
       spec: { containers: [container], volumes: [{ name: "config", configMap: { name: "otel" } }] },
     },
   ];
@@ -171,8 +172,13 @@ test("a burst reaches a collector in the mesh, a log file and Prometheus, to the
       `sum(envoy_cluster_upstream_rq_xx{envoy_cluster_name="${namespace}/api|8080",envoy_response_code_class="2"})`,
     ),
   ).toBe(BURST + 1);
-  // Each annotated pod once, although it has several ports, and not the pod that opted out.
-  expect(await numberOf(`count(up{source_namespace="${namespace}"})`)).toBe(2);
+});
+
+test("Prometheus scrapes each annotated pod once, whatever its ports, and drops one that loses the annotation", async () => {
+  const targets = () => numberOf(`sum(up{source_namespace="${namespace}"})`);
+  await expect.poll(targets, { timeout: 60_000 }).toBe(3);
+  await kubectl(["annotate", "pod", "otel", "-n", namespace, "prometheus.io/scrape-"]);
+  await expect.poll(targets, { timeout: 60_000 }).toBe(2);
 });
 
 test("every query of every dashboard has data", async () => {

@@ -25,7 +25,7 @@ let collector: FakeCollector;
 let web: TestWorkload;
 let dashed: TestWorkload;
 let dotted: TestWorkload;
-const echo = createServer({ allowHalfOpen: true }, (socket) => socket.pipe(socket));
+const echo = createServer({ allowHalfOpen: true }, (socket) => socket.on("error", () => {}).pipe(socket));
 
 beforeAll(async () => {
   app = await startApp((request, response) => {
@@ -217,10 +217,27 @@ test("a MeshAccessLog writes to a file and a TCP server at once, but not into th
   expect(existsSync(forbidden)).toBe(false);
 });
 
+test("a TCP backend inside the mesh is reached through it", async () => {
+  let received = "";
+  echo.once("connection", (socket) =>
+    socket.on("data", (bytes) => {
+      received += bytes;
+    }),
+  );
+  const backends = [{ tcp: { address: "pay.shop:9000", format: { plain: "%REQ(:PATH)%" } } }];
+  const spec = {
+    targetRef: { kind: "MeshService", name: "web" },
+    to: [{ targetRef: { kind: "Mesh" }, default: { backends } }],
+  };
+  await mesh.apply("logs.yaml", [resource("MeshAccessLog", "meshed", spec)]);
+  await call(web.outbound(), { path: "/meshed" });
+  await mesh.waitFor("the line", () => received === "/meshed\n");
+});
+
 test("a collector inside the mesh gets records over mutual TLS, the last of them at shutdown", async () => {
   await logAs(
     {
-      format: "<%REQ(:PATH)% %KUMA_TRAFFIC_DIRECTION%>",
+      format: "<%REQ(:PATH)% %KUMA_TRAFFIC_DIRECTION%> %PROTOCOL% %GRPC_STATUS%",
       openTelemetry: { extensionService: { namespace: "shop", name: "otel" } },
     },
     resource("ExtensionService", "otel", { host: "otel.shop.svc.cluster.local", port: 4317, protocol: "h2c" }),
@@ -240,6 +257,8 @@ test("a collector inside the mesh gets records over mutual TLS, the last of them
   expect((await mesh.metrics(web)).sum("osm_request_total", { destination_pod: "pay.v1", response_code: "200" })).toBe(
     before,
   );
+
+  expect(await lineWith(dotted, "LogsService")).toMatch(/INBOUND> HTTP\/2 OK$/);
 
   await call(web.outbound(), { path: "/last" });
   process.kill(mesh.pid(web)!, "SIGTERM");
