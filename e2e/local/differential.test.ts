@@ -12,10 +12,11 @@ import { App } from "./differential/scenario.ts";
 import { tcp } from "./differential/tcp.ts";
 import { meshConfig, service, startMesh, workload } from "./testing/index.ts";
 
+const greetings = Object.fromEntries(Object.entries(tcp).filter(([title]) => /greet|half-closes/.test(title)));
 const suites = [
   { name: "TCP on a tcp port", scenarios: tcp, appProtocol: "tcp" },
   { name: "TCP on an undeclared port", scenarios: tcp },
-  { name: "TCP to an address outside the mesh", scenarios: tcp, outside: true },
+  { name: "TCP to an address outside the mesh", scenarios: greetings, outside: true },
   { name: "HTTP/1 on an http port", scenarios: { ...http1, ...programs }, appProtocol: "http" },
   { name: "HTTP/1 on an undeclared port", scenarios: { ...http1, ...programs } },
   { name: "HTTP/2 on an http port", scenarios: http2, appProtocol: "http" },

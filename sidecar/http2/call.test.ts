@@ -142,6 +142,14 @@ describe("refusals", () => {
   });
 });
 
+test("a gRPC server that dies after a message gives that message, and then UNAVAILABLE", async () => {
+  const port = await rawApp((peer, id) =>
+    peer.send(head(id, { ":status": "200" }, false), frame(FrameType.DATA, 0, id, "message")).socket.end(),
+  );
+  const client = (await Hop.to([port])).client();
+  expect(await call(client, GRPC)).toMatchObject({ body: "message", trailers: { "grpc-status": "14" } });
+});
+
 describe("without a Retry policy", () => {
   test("a refused POST is sent again, body and all", async () => {
     const hop = await Hop.to([await firstThenEcho((stream) => stream.close(constants.NGHTTP2_REFUSED_STREAM))]);

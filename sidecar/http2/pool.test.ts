@@ -13,6 +13,19 @@ test("many clients share one connection", async () => {
   expect(hop.cluster.counters).toMatchObject({ requests: 10, connectionsOpened: 1 });
 });
 
+test("one connection's calls reach endpoints that are added later", async () => {
+  const reached = new Set();
+  const ports = await times(3, (_, n) => app((stream) => reached.add(n) && done(stream)));
+  const hop = await Hop.to([]);
+  const specs = ports.map((port) => ({ address: "127.0.0.1", port, ready: true }));
+  const client = hop.client();
+  for (const count of [1, 3]) {
+    hop.cluster.setEndpoints(specs.slice(0, count));
+    await times(60, () => answerOf(client.request()));
+    expect(reached.size).toBe(count);
+  }
+});
+
 test("an app's limit on streams is met with more connections", async () => {
   const hop = await Hop.to([await app(hold, { maxConcurrentStreams: 2 })]);
   const client = hop.client();

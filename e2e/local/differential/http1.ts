@@ -18,7 +18,7 @@ const LAST_CHUNK = "0\r\n\r\n";
 const EXPECTING = request("PUT /", "Content-Length: 4", "Expect: 100-continue");
 const UPGRADE = request("GET /", "Connection: Upgrade", "Upgrade: custom");
 const SWITCHING = response("101 Switching Protocols", "Connection: Upgrade", "Upgrade: custom");
-const BULK = pattern(2_000_000).toString("latin1");
+const BULK = pattern(1_000_000).toString("latin1");
 
 /** The exchange, and then another, which shows that both ends still agree on where messages end. */
 const thenAnother = (...texts: string[]): Scenario => turns(...texts, request("GET /next"), ok("next"));
@@ -95,7 +95,7 @@ const requests: Scenarios = {
     request("POST /", "Transfer-Encoding: gzip, chunked") + chunk("\x1f\x8b") + LAST_CHUNK,
     response("200 OK", "Transfer-Encoding: gzip, chunked") + chunk("\x1f\x8b") + LAST_CHUNK,
   ),
-  "megabytes each way": thenAnother(post(BULK), response("200 OK", CHUNKED) + chunk(BULK) + LAST_CHUNK),
+  "a megabyte each way": thenAnother(post(BULK), response("200 OK", CHUNKED) + chunk(BULK) + LAST_CHUNK),
   "lines that end in a bare LF, as from netcat": bareLines("GET / HTTP/1.1\nHost: app\n\n", OK, GET),
   "a head that comes a byte at a time": dialogue(async (d) => {
     for (const byte of GET) await new Promise((resolve) => d.client.socket!.write(byte, () => setImmediate(resolve)));

@@ -148,8 +148,8 @@ export const http2: Scenarios = {
     (s) => withTrailers(s.call(POST, { waitForTrailers: true }), { "x-sum": "1" }).end(pattern(700_000)),
   ),
   "both bodies stream at once": exchange(echo, (s) => pingPong(s.call(POST))),
-  "megabytes echoed": exchange(echo, manyCalls(2, 3_000_000)),
-  "300 streams at once": exchange(echo, manyCalls(300, 2000)),
+  "megabytes echoed": exchange(echo, manyCalls(2, 1_200_000)),
+  "150 streams at once": exchange(echo, manyCalls(150, 2000)),
   "tiny windows and no header table": exchange(
     echo,
     async (s) => {

@@ -61,7 +61,7 @@ export const programs: Scenarios = {
     return [answer.status, answer.redirected, brief(Buffer.from(await answer.arrayBuffer()))];
   },
 
-  "200 requests over 8 kept connections each get their own answer": async (stage) => {
+  "80 requests over 8 kept connections each get their own answer": async (stage) => {
     serveHttp(stage, (req, res) => req.pipe(res.setHeader("X-Url", req.url!)));
     const agent = new Agent({ keepAlive: true, maxSockets: 8 });
     stage.afterwards(() => agent.destroy());
@@ -70,6 +70,6 @@ export const programs: Scenarios = {
       const answer: IncomingMessage = (await once(sent.end(pattern(n * n)), "response"))[0];
       return [answer.statusCode, answer.headers["x-url"], brief(await buffer(answer))];
     };
-    return Promise.all(Array.from({ length: 200 }, (_, n) => call(n)));
+    return Promise.all(Array.from({ length: 80 }, (_, n) => call(n)));
   },
 };

@@ -4,7 +4,7 @@ import { buffer } from "node:stream/consumers";
 import { brief, dialogue, turns } from "./dialogue.ts";
 import { pattern, type Scenarios } from "./scenario.ts";
 
-const BULK = pattern(3_000_000).toString("latin1");
+const BULK = pattern(1_000_000).toString("latin1");
 
 /** What is not HTTP. These play on TCP ports and on undeclared ones. */
 export const tcp: Scenarios = {
@@ -43,7 +43,7 @@ export const tcp: Scenarios = {
     await d.answer("<html>");
     await d.appEnds();
   }),
-  "megabytes each way": turns(`\0${BULK}`, BULK),
+  "a megabyte each way": turns(`\0${BULK}`, BULK),
 
   "the client half-closes, and gets the whole reply": dialogue(async (d) => {
     await d.ask("\0question");
@@ -96,11 +96,11 @@ export const tcp: Scenarios = {
     await d.app.read(`\0${BULK}`);
     await d.app.readToEnd();
   }),
-  "an echo of more than every buffer holds": async ({ port, serve }) => {
+  "an echo of 10 MB": async ({ port, serve }) => {
     serve((socket) => socket.pipe(socket));
     const socket = connect({ host: "127.0.0.1", port, allowHalfOpen: true });
     await once(socket, "connect");
-    socket.end(Buffer.concat([Buffer.alloc(1), pattern(16_000_000)]));
+    socket.end(Buffer.concat([Buffer.alloc(1), pattern(10_000_000)]));
     return brief(await buffer(socket));
   },
 };

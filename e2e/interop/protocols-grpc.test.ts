@@ -2,9 +2,9 @@
 import { once } from "node:events";
 import { Metadata, status } from "@grpc/grpc-js";
 import { afterAll, expect, onTestFinished, test } from "vitest";
-import { bidi, grpcApp, grpcClient, outcome, unary } from "./differential/grpc.ts";
-import { App } from "./differential/scenario.ts";
-import { freePort, GiveUp, meshConfig, resource, service, startMesh, workload } from "./testing/index.ts";
+import { bidi, grpcApp, grpcClient, outcome, unary } from "../local/differential/grpc.ts";
+import { App } from "../local/differential/scenario.ts";
+import { freePort, GiveUp, meshConfig, resource, service, startMesh, workload } from "../local/testing/index.ts";
 
 const app = await App.start();
 const closedPort = await freePort();
