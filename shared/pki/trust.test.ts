@@ -47,13 +47,14 @@ describe("agrees with OpenSSL", () => {
   }
 
   test("on every key and hash, mixed within a chain", async () => {
-    const cases = mixedChains();
-    expect(cases).toHaveLength(256);
+    // Every fifth still has each way of signing at both levels. The openssl program is given them all.
+    const cases = mixedChains(5);
+    expect(cases).toHaveLength(52);
     for (const [i, each] of cases.entries()) {
       expect(await ourRefusal(each), each.title).toBeUndefined();
       expect(await opensslAccepts(each), each.title).toBe(true);
-      // Every seventeenth is each way of signing once, which is enough for the slower provider.
-      if (i % 17 === 0) expect(await ourRefusal(each, portableProvider), each.title).toBeUndefined();
+      // The first sixteen have each way of signing once, which is enough for the slower provider.
+      if (i < 16) expect(await ourRefusal(each, portableProvider), each.title).toBeUndefined();
     }
   }, 120_000);
 

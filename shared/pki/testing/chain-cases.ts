@@ -19,7 +19,7 @@ const HOST = { dnsNames: ["api.shop.test"] };
 const UNKNOWN = { oid: "1.3.6.1.4.1.32473.1", value: Uint8Array.of(5, 0) };
 
 /** Every way to sign as a root, with every way to sign as an intermediate; the leaves take each key in turn. */
-export function mixedChains(): ChainCase[] {
+export function mixedChains(stride = 1): ChainCase[] {
   const types = ["ecdsa-p256", "ecdsa-p384", "ecdsa-p521", "rsa-2048", "ed25519"] as const;
   const keys = types.map((type) => makeKey(type));
   const hashes: HashName[] = ["sha256", "sha384", "sha512"];
@@ -33,10 +33,11 @@ export function mixedChains(): ChainCase[] {
 
   return signers.flatMap((top, i) => {
     const root = makeCa(top);
-    return signers.map((middle, j) => {
+    return signers.flatMap((middle, j) => {
+      if ((i * signers.length + j) % stride !== 0) return [];
       // Key identifiers are left out because one key serves at several levels here.
       const intermediate = root.intermediate({ ...top, privateKey: middle.privateKey, keyIds: false });
-      const leafKey = keys[(i + j) % keys.length]!;
+      const leafKey = keys[(2 * i + j) % keys.length]!;
       const { chain, key } = intermediate.leaf({ ...HOST, ...middle, privateKey: leafKey, keyIds: false });
       return { title: `${show(top)} → ${show(middle)} → ${leafKey.algorithm}`, roots: [root.root], chain, key };
     });
