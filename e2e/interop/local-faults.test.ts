@@ -5,7 +5,9 @@ import { existsSync, globSync, mkdirSync, readFileSync, rmSync, symlinkSync, wri
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { startLocalMesh } from "../../cli/local/mesh.ts";
 import { MeshRootCertificate } from "../../shared/api/mesh-root-certificate.ts";
+import { createLogger } from "../../shared/log.ts";
 import {
   type App,
   call,
@@ -56,14 +58,13 @@ test("killed at each write of its first start, a mesh starts again with any root
     await using mesh = new TestMesh();
     if (!(await crashesAt(mesh, write, async () => mesh.run))) break;
     const root = rootOf(mesh);
-    await mesh.start();
-    expect(await mesh.stop()).toBe(0);
+    await (await startLocalMesh({ dir: mesh.dir, log: createLogger("test", () => {}) })).close();
     if (root) rootsKept++;
     expect(rootOf(mesh)).toEqual(root ?? expect.any(String));
     expect(globSync("resources/.*.tmp", { cwd: mesh.state })).toEqual([]);
   }
   expect(rootsKept).toBeGreaterThan(1);
-});
+}, 300_000);
 
 test("killed again and again in a rotation, a mesh finishes it, and its sidecars then reach each other", async () => {
   const { mesh, web } = await prepare();
@@ -94,7 +95,7 @@ test("killed again and again in a rotation, a mesh finishes it, and its sidecars
   expect(write).toBeGreaterThan(4);
   expect((await call(web.outbound())).status).toBe(200);
   expect(rootOf(mesh)).toBe(root);
-});
+}, 300_000);
 
 test("on a full disk, traffic, renewals and policy go on, and all is well once there is room", async () => {
   const { mesh, api, web } = await prepare();

@@ -307,6 +307,19 @@ test("an Egress opens only its own hosts and ports once enableEgress is off", as
   expect((await out("localhost", "/other")).status).toBe(403);
   expect((await out("anything.test", "/status")).status).toBe(403);
   expect(await ping()).toBe("ping");
+
+  await applyPolicy(
+    closed,
+    resource("Egress", "https", { sources, hosts: ["pay.test"], ports: [{ number: echoPort, protocol: "https" }] }),
+  );
+  // The echo sends a ClientHello back, which a client takes for a protocol fault, and not for a reset.
+  const hello = (servername: string) =>
+    text(connectTls({ host: "127.0.0.1", port: web.outbound(`127.0.0.1:${echoPort}`), servername })).catch(
+      ({ code }) => code,
+    );
+  expect(await hello("pay.test")).toMatch(/^ERR_SSL/);
+  expect(await hello("other.test")).toBe("ECONNRESET");
+  expect(await ping()).toBe("");
 });
 
 describe("callers with no sidecar", () => {
@@ -324,9 +337,21 @@ describe("callers with no sidecar", () => {
   test("are admitted by an IngressBackend from its addresses only", async () => {
     await applyPolicy(ingress("http", { kind: "IPRange", name: "10.0.0.0/8" }));
     expect(await direct()).toBe(403);
-    await applyPolicy(ingress("http", { kind: "IPRange", name: "127.0.0.0/8" }));
+    const admitting = ingress("http", { kind: "IPRange", name: "127.0.0.0/8" });
+    await applyPolicy(admitting, { ...admitting, metadata: { name: "late", namespace: "shop" } });
     expect(await direct()).toBe(200);
     expect(await statusOf({})).toBe(200);
+
+    const to = ["--to-pod", "shop/api-1", "--to-service", "api-v1", "--to-port", String(v1.port)];
+    const [verified, conflicts] = await Promise.all([
+      mesh.cli("verify", "ingress", "--from-service", "shop/api-v2", ...to),
+      mesh.cli("policy", "check-conflicts", "IngressBackend"),
+    ]);
+    expect(verified).toMatchObject({ status: 0, stdout: expect.stringContaining("shop/api admits the client") });
+    expect(conflicts).toMatchObject({
+      status: 1,
+      stdout: expect.stringContaining("shop/late conflicts with shop/api"),
+    });
   });
 
   test("are admitted over https with the gateway's certificate, if it is the principal named", async () => {

@@ -2,6 +2,8 @@
 import { z } from "zod";
 import { namespaceName, port, stringMap } from "./fields.ts";
 import { defineForeignKind, type ResourceOf } from "./kind.ts";
+import { ACCESS_MODE_ANNOTATION, ONBOARDING_ANNOTATION, parseSwitch } from "./labels.ts";
+import { closest } from "./spelling.ts";
 
 const core = { group: "", version: "v1" };
 
@@ -11,6 +13,19 @@ export const Namespace = defineForeignKind({
   plural: "namespaces",
   namespaced: false,
   fields: {},
+  // Only warnings: a namespace that was refused would drop out of the mesh.
+  check({ metadata }, report) {
+    for (const [key, value] of Object.entries(metadata.annotations)) {
+      const warn = (message: string): void => report.warn(["metadata", "annotations", key], message);
+      const meant = closest(key, [ACCESS_MODE_ANNOTATION, ONBOARDING_ANNOTATION]);
+      if (meant && meant !== key) warn(`has no effect; did you mean ${meant}?`);
+      if (key === ONBOARDING_ANNOTATION && parseSwitch(value) === undefined)
+        warn("must be enabled or disabled, and is read as disabled");
+      if (key === ACCESS_MODE_ANNOTATION && !["permissive", "audit", "enforce"].includes(value)) {
+        warn("must be permissive, audit or enforce, and is read as enforce");
+      }
+    }
+  },
 });
 export type Namespace = ResourceOf<typeof Namespace>;
 

@@ -30,6 +30,7 @@ describe("a file gives the same result", () => {
     ["as big-endian UTF-16 with no mark", Buffer.from(SERVICE, "utf16le").swap16()],
     ["among empty documents and comments", `---\n# first\n---\n\n---\n\uFEFF${SERVICE}...\n---\n`],
     ["indented with no-break spaces", SERVICE.replaceAll("\n  ", "\n\u00A0\u00A0")],
+    ["with a no-break space after a key", SERVICE.replace("kind: ", "kind:\u00A0")],
     ["with anchors", SERVICE.replace("spec:", "x-base: &base {port: 80}\nspec:").replace("- port: 80", "- <<: *base")],
     ["as JSON", json],
     ["as a JSON array", `[${json}]`],
@@ -60,6 +61,13 @@ describe("an error gives the line, the field and the fix", () => {
     [SERVICE.replace("café", "1.0"), 7, "Service api: spec.selector.app: must be text; put it in quotes"],
     [SERVICE.replace("name: api", "name: ../api"), 4, "metadata.name: must be lower-case"],
     [SERVICE.replace("Service", "Servcie"), 2, "kind: unknown kind; did you mean Service?"],
+    [SERVICE.replace("Service", "Ｓｅｒｖｉｃｅ"), 2, "did you mean Service?"],
+    [Buffer.from(SERVICE, "latin1"), 7, "save the file as UTF-8"],
+    [
+      Buffer.from(Uint32Array.from(`\uFEFF${SERVICE}`, (letter) => letter.charCodeAt(0)).buffer),
+      1,
+      "save the file as UTF-8",
+    ],
     [SERVICE.replace("v1", "v2"), 1, "apiVersion: must be v1 for a Service"],
     [SERVICE.replace("apiVersion", "apiversion"), 1, "apiVersion: must be v1 for a Service"],
     [SERVICE.replace("kind", "Kind"), 1, "kind: is required"],
@@ -83,6 +91,15 @@ test("an error never quotes a Secret", () => {
     expect(errors).not.toEqual([]);
     expect(JSON.stringify(errors)).not.toContain("hunter2");
   }
+});
+
+test("a slip in a namespace's annotations is pointed out", () => {
+  const annotations = "{postern.mesh/access-mode: audti, postern.mesh/onboardng: enabled}";
+  const { warnings } = read(`apiVersion: v1\nkind: Namespace\nmetadata: {name: a, annotations: ${annotations}}`);
+  expect(warnings.map(({ message }) => message)).toEqual([
+    expect.stringContaining("read as enforce"),
+    expect.stringContaining("did you mean postern.mesh/onboarding?"),
+  ]);
 });
 
 test("anchors cannot blow a small file up", () => {

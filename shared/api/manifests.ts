@@ -9,6 +9,8 @@ import { describeProblem, type Problem, validate } from "./validate.ts";
 /** Stops a small file from expanding into a huge one through anchors. */
 const MAX_ALIAS_COUNT = 10_000;
 
+const LOOKS_LIKE_MANIFEST = /\b(apiVersion|kind|metadata|spec)\b/i;
+
 /** These count only in the control plane's namespace. */
 const CONTROL_PLANE_KINDS = ["MeshConfig", "MeshRootCertificate", "Revocation"];
 
@@ -40,6 +42,11 @@ type Fields = Record<string, unknown>;
 export function readManifests(bytes: Uint8Array, options: ReadOptions): ManifestFile {
   const file: ManifestFile = { manifests: [], errors: [], warnings: [] };
   const text = decodeText(bytes);
+  const garbled = text.search(/[\0\uFFFD]/);
+  if (garbled !== -1 && LOOKS_LIKE_MANIFEST.test(text.replaceAll("\0", ""))) {
+    const line = text.slice(0, garbled).split("\n").length;
+    return { ...file, errors: [{ line, message: "is not UTF-8 or UTF-16 text; save the file as UTF-8" }] };
+  }
   const lineCounter = new LineCounter();
   const lineAt = (offset: number): number => Math.max(1, lineCounter.linePos(offset).line);
   // Plain errors, since pretty ones quote the line, and the line may hold a secret.
@@ -69,7 +76,7 @@ export function readManifests(bytes: Uint8Array, options: ReadOptions): Manifest
     }
   }
   // A project's folder holds other JSON and YAML too, which is not ours to judge.
-  if (!/\b(apiVersion|kind|metadata|spec)\b/i.test(text)) file.warnings.push(...file.errors.splice(0));
+  if (!LOOKS_LIKE_MANIFEST.test(text)) file.warnings.push(...file.errors.splice(0));
   return file;
 }
 
@@ -104,6 +111,7 @@ function decodeText(bytes: Uint8Array): string {
       // Files that were joined keep their marks, and text pasted from a web page is indented with no-break spaces.
       .replaceAll(/^\uFEFF+/gm, "")
       .replaceAll(/^[ \u00A0]+/gm, (indent) => " ".repeat(indent.length))
+      .replaceAll(/^( *(?:-|(?:- )?\w+:))\u00A0/gm, "$1 ")
   );
 }
 

@@ -13,7 +13,7 @@ export function closest(word: string, known: Iterable<string>, edits = word.leng
 }
 
 function fold(word: string): string {
-  return word.toLowerCase().replaceAll(/[-_]/g, "");
+  return word.normalize("NFKC").toLowerCase().replaceAll(/[-_]/g, "");
 }
 
 /** Insertions, deletions, replacements, and swaps of neighbours. */
