@@ -1,8 +1,9 @@
 // The admin routes. They only read, and show no key or token.
-import { createServer, type Server } from "node:http";
+import type { Server } from "node:http";
 import { messageOf } from "../../shared/log.ts";
 import type { Address } from "../net/address.ts";
 import { listen } from "../net/listen.ts";
+import { http } from "../net/node-http.ts";
 
 export interface Page {
   status?: number;
@@ -16,7 +17,7 @@ const MAX_CONNECTIONS = 256;
 const REQUEST_TIMEOUT_MS = 10_000;
 
 export async function serveAdmin(address: Address, routes: Routes): Promise<Server> {
-  const server = createServer({ requestTimeout: REQUEST_TIMEOUT_MS }, async (request, response) => {
+  const server = http.createServer({ requestTimeout: REQUEST_TIMEOUT_MS }, async (request, response) => {
     const { status = 200, type, body } = await answer(routes, request.method, request.url?.split("?", 1)[0]);
     response.writeHead(status, { "content-type": type, "x-content-type-options": "nosniff" }).end(body);
   });

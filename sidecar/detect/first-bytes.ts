@@ -31,12 +31,8 @@ export function protocolOf(text: string): Protocol | undefined {
   if (http2 !== false) return http2 && "http2";
   const line = text.replace(/^[\r\n]+/, "");
   const lineEnd = line.indexOf("\n");
-  if (lineEnd >= 0) return isRequestLine(line.slice(0, lineEnd)) ? "http1" : "opaque";
+  if (lineEnd >= 0) return REQUEST_LINE.test(line.slice(0, lineEnd)) ? "http1" : "opaque";
   return line !== "" && START_OF_REQUEST_LINE.test(line) ? undefined : "opaque";
-}
-
-export function isRequestLine(line: string): boolean {
-  return REQUEST_LINE.test(line);
 }
 
 export interface Hello {

@@ -4,10 +4,10 @@ import type { Downstream } from "../exchange/downstream.ts";
 import { Refusal } from "../exchange/refusal.ts";
 import { Http1Server } from "../http1/server.ts";
 import { serveHttp2 } from "../http2/serve.ts";
+import { guardIdentity } from "../tcp/identity-guard.ts";
 import { serveTcp } from "../tcp/tunnel.ts";
 import { DialAhead } from "./dial-ahead.ts";
 import { isHttp2, type Protocol, protocolOf } from "./first-bytes.ts";
-import { guardFirstLine } from "./first-line-guard.ts";
 import { Peek } from "./peek.ts";
 
 /** How long bytes that could begin a request line are held, in case they are all that the client will send. */
@@ -50,7 +50,7 @@ function serveUndeclared(downstream: Downstream): void {
     done(found, bytes, ended) {
       const protocol = found ?? (expectsHttp && bytes.length > 0 && !ended ? "http1" : "opaque");
       const guarded = direction === "inbound" && !ahead?.serverSpoke;
-      const proceed = (): void => start(downstream, protocol, guarded ? () => guardFirstLine(channel) : undefined);
+      const proceed = (): void => start(downstream, protocol, guarded ? () => guardIdentity(channel) : undefined);
       if (ahead) ahead.settle(proceed);
       else proceed();
     },

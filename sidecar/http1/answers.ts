@@ -1,13 +1,14 @@
 // Answers that the proxy makes itself.
-import { STATUS_CODES } from "node:http";
+
 import { Refusal } from "../exchange/refusal.ts";
+import { http } from "../net/node-http.ts";
 import { HeadTooLargeError, MalformedError } from "./head-reader.ts";
 
 /** `lines` are whole header lines, about the connection. */
 export function localAnswer(refusal: Refusal, lines: string, withBody: boolean): string {
   const { status, code, headers, body } = refusal;
   return [
-    `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? "Refused"}\r\n`,
+    `HTTP/1.1 ${status} ${http.STATUS_CODES[status] ?? "Refused"}\r\n`,
     `postern-error: ${code}\r\n`,
     ...headers.map(([name, value]) => `${name}: ${value.replace(/[^\t\x20-\x7e]/g, "?")}\r\n`),
     `content-type: text/plain\r\ncontent-length: ${body.length}\r\n${lines}\r\n`,

@@ -4,6 +4,7 @@ import { Refusal } from "../exchange/refusal.ts";
 import { serveUpgraded } from "../http2/serve.ts";
 import { offeredSettings } from "../http2/upgrade.ts";
 import type { ChannelSink } from "../net/channel.ts";
+import { guardIdentity } from "../tcp/identity-guard.ts";
 import { clientLeft, Tunnel } from "../tcp/tunnel.ts";
 import {
   attemptAnswered,
@@ -26,6 +27,9 @@ import { IdleLinks } from "./idle-links.ts";
 import { RequestBody } from "./request-body.ts";
 import { forwardedRequest, forwardedResponse, hidesRequests } from "./rewrite.ts";
 import type { Http1Server } from "./server.ts";
+
+/** A client that has left looks like one that has half-closed, and a hung app must not keep its place for ever. */
+const ABANDONED_MS = 300_000;
 
 /** The server passes on what the client does; as a sink, the call hears from upstream. */
 export class Call implements ChannelSink, LinkUser {
@@ -89,8 +93,9 @@ export class Call implements ChannelSink, LinkUser {
 
   /** The client may be waiting for the answer, or may have left. Only the app can say what to make of it. */
   clientEnded(): void {
-    if (this.#responseBody?.done) this.#complete();
-    else this.#link?.channel.end();
+    if (this.#responseBody?.done) return this.#complete();
+    this.#link?.channel.end();
+    if (this.#link && !this.#responseBody && !this.#timer) this.#limitAttempt();
   }
 
   clientDrained(): void {
@@ -207,6 +212,10 @@ export class Call implements ChannelSink, LinkUser {
   #limitAttempt(): void {
     const limitMs = this.exchange.retry?.perTryTimeoutMs;
     if (limitMs) this.#timer = setTimeout(() => this.#failed("timeout", perTryTimeout(this.exchange)), limitMs);
+    else if (this.#server.channel.peerEnded) {
+      const reason = `the client ended its side, and no answer came in the next ${ABANDONED_MS} ms`;
+      this.#timer = setTimeout(() => this.refuse(new Refusal("upstream_timeout", reason)), ABANDONED_MS);
+    }
   }
 
   get #replayable(): boolean {
@@ -306,6 +315,8 @@ export class Call implements ChannelSink, LinkUser {
     exchange.response = response;
     exchange.status = response.status;
     new Tunnel(exchange, link, hides && response.status === 101);
+    // A handler that answers every method with 200 has opened no tunnel, and reads what follows as requests.
+    if (response.status !== 101 && direction === "inbound") guardIdentity(this.#server.channel);
   }
 
   /** An early answer leaves the upload running: the app may still be reading it. */

@@ -51,7 +51,7 @@ export class Channel implements Settling {
       channel.#fd = descriptorOf(channel.socket);
       channel.socket.setNoDelay(true);
       if (to.host !== "127.0.0.1") channel.socket.setKeepAlive(true, KEEP_ALIVE_MS);
-      onConnect();
+      channel.#guarded(onConnect);
     });
     return channel;
   }
@@ -318,7 +318,7 @@ export class Channel implements Settling {
       this.#afterQueue?.();
       if (!this.full) return;
       this.full = false;
-      this.sink.onDrain();
+      this.#guarded(() => this.sink.onDrain());
     });
   }
 
@@ -360,6 +360,14 @@ export class Channel implements Settling {
     this.socket.end();
     this.socket.resume();
     this.#deadline(() => this.destroy());
+  }
+
+  #guarded(action: () => void): void {
+    try {
+      action();
+    } catch (error) {
+      this.#fault(error);
+    }
   }
 
   /** A bug must cost one connection, not all of them. */

@@ -1,34 +1,12 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { OSM_FORMAT } from "../../../shared/access-log/defaults.ts";
 import { peer } from "../../peers/path.ts";
 import { makeCertificates } from "../certificates.ts";
 import { freePort, isListening, until } from "../processes.ts";
 import type { PairOptions, StartPair } from "./pair.ts";
 
 const TYPES = "type.googleapis.com/envoy.extensions";
-
-/** OSM's default access log. */
-const LOG_FORMAT = {
-  start_time: "%START_TIME%",
-  method: "%REQ(:METHOD)%",
-  path: "%REQ(X-ENVOY-ORIGINAL-PATH?:PATH)%",
-  protocol: "%PROTOCOL%",
-  response_code: "%RESPONSE_CODE%",
-  response_code_details: "%RESPONSE_CODE_DETAILS%",
-  response_flags: "%RESPONSE_FLAGS%",
-  upstream_cluster: "%UPSTREAM_CLUSTER%",
-  upstream_host: "%UPSTREAM_HOST%",
-  requested_server_name: "%REQUESTED_SERVER_NAME%",
-  bytes_received: "%BYTES_RECEIVED%",
-  bytes_sent: "%BYTES_SENT%",
-  duration: "%DURATION%",
-  time_to_first_byte: "%RESPONSE_DURATION%",
-  upstream_service_time: "%RESP(X-ENVOY-UPSTREAM-SERVICE-TIME)%",
-  x_forwarded_for: "%REQ(X-FORWARDED-FOR)%",
-  user_agent: "%REQ(USER-AGENT)%",
-  request_id: "%REQ(X-REQUEST-ID)%",
-  authority: "%REQ(:AUTHORITY)%",
-};
 
 export const startEnvoy: StartPair = async (sandbox, options) => {
   makeCertificates(sandbox.dir);
@@ -66,7 +44,10 @@ function filter({ protocol, accessLog }: PairOptions): unknown {
     const type = `${TYPES}.filters.network.tcp_proxy.v3.TcpProxy`;
     return { name: "tcp", typed_config: { "@type": type, stat_prefix: "bench", cluster: "next" } };
   }
-  const log = { "@type": `${TYPES}.access_loggers.stream.v3.StdoutAccessLog`, log_format: { json_format: LOG_FORMAT } };
+  const log = {
+    "@type": `${TYPES}.access_loggers.stream.v3.StdoutAccessLog`,
+    log_format: { json_format: JSON.parse(OSM_FORMAT) },
+  };
   const route = { match: { prefix: "/" }, route: { cluster: "next", timeout: "0s" } };
   return {
     name: "http",
