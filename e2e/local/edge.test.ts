@@ -23,9 +23,9 @@ test("with a development CA, the edge serves, redirects, renews with no failed r
       "--http-listen",
       `${httpPort}`,
       "--lifetime",
-      "60s",
+      "40s",
       "--renew-before",
-      "53s",
+      "33s",
     ],
   ]);
   const root = await waitFor("the instructions", () => /--cacert (\S+)/.exec(edge.stdout)?.[1]);
