@@ -1,7 +1,7 @@
 // Builds the C addon with the system's compiler. Postern runs without it, more slowly, so a failure is only a warning.
 // usage: node scripts/addon.mjs [OUTPUT [COMPILER FLAGS...]]
 import { spawnSync } from "node:child_process";
-import { existsSync, mkdirSync, renameSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, renameSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -29,7 +29,9 @@ function build() {
   const flags = ["-O2", "-Wall", "-Wextra", "-fPIC", "-shared", "-fvisibility=hidden", "-fstack-protector-strong"];
   // N-API and OpenSSL come from the Node that loads the addon. Binding now makes a Node without them fail at load.
   const linking = process.platform === "darwin" ? ["-undefined", "dynamic_lookup"] : ["-Wl,-z,now"];
-  const files = ["-isystem", headers, "-o", temporary, join(root, "shared/crypto/addon/postern.c")];
+  const folder = join(root, "shared/crypto/addon");
+  const sources = readdirSync(folder).flatMap((name) => (name.endsWith(".c") ? join(folder, name) : []));
+  const files = ["-isystem", headers, "-o", temporary, ...sources];
   const { error, status } = spawnSync(compiler, [...compilerFlags, ...flags, ...linking, ...extraFlags, ...files], {
     stdio: "inherit",
   });

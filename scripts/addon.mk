@@ -1,6 +1,6 @@
 build: build/postern.node
 
-build/postern.node: shared/crypto/addon/postern.c scripts/addon.mjs node_modules/.package-lock.json
+build/postern.node: $(wildcard shared/crypto/addon/*) scripts/addon.mjs node_modules/.package-lock.json
 	@$(RUN) node scripts/addon.mjs
 
 # The addon's tests under AddressSanitizer and UndefinedBehaviorSanitizer, with GCC on Linux. Leaks are not reported,

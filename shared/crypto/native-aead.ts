@@ -1,37 +1,44 @@
 import { createRequire } from "node:module";
-import { type Addon, addon } from "./addon.ts";
+import { addon, forgottenKeys, loadedAddon } from "./addon.ts";
 import { NobleAead, type NobleCiphers } from "./noble-adapters.ts";
 import type { Aead, AeadName } from "./provider.ts";
 
 const CIPHER_INDEXES: Record<AeadName, number> = { "aes-128-gcm": 0, "aes-256-gcm": 1, "chacha20-poly1305": 2 };
 const DESTROYED = -1;
 
-// Only an AddonAead uses this, and none is made unless the addon loaded.
-const native = addon as Addon;
-
-/** Frees the contexts of connections that were dropped without being destroyed. */
-const forgotten = new FinalizationRegistry<number>((key) => native.destroyKey(key));
+// Small arrays live on V8's heap, and handing one to C would move it, leaving behind a copy that we cannot wipe.
+const staging = new Uint8Array(new ArrayBuffer(44));
+const stagedIv = staging.subarray(32);
+const stagedKeys: Record<number, Uint8Array> = { 16: staging.subarray(0, 16), 32: staging.subarray(0, 32) };
 
 class AddonAead implements Aead {
   #key: number;
 
   constructor(name: AeadName, key: Uint8Array, iv: Uint8Array) {
-    this.#key = native.createKey(CIPHER_INDEXES[name], key, iv);
-    forgotten.register(this, this.#key, this);
+    const stagedKey = stagedKeys[key.length];
+    if (!stagedKey || iv.length !== stagedIv.length) throw new RangeError("the key or IV has the wrong length");
+    stagedKey.set(key);
+    stagedIv.set(iv);
+    try {
+      this.#key = loadedAddon.createKey(CIPHER_INDEXES[name], stagedKey, stagedIv);
+    } finally {
+      staging.fill(0);
+    }
+    forgottenKeys.register(this, this.#key, this);
   }
 
   seal(buffer: Uint8Array, header: number, start: number, end: number, sequence: number): void {
-    native.seal(this.#key, buffer, header, start, end, sequence);
+    loadedAddon.seal(this.#key, buffer, header, start, end, sequence);
   }
 
   open(buffer: Uint8Array, header: number, start: number, end: number, sequence: number): boolean {
-    return native.open(this.#key, buffer, header, start, end, sequence);
+    return loadedAddon.open(this.#key, buffer, header, start, end, sequence);
   }
 
   destroy(): void {
     if (this.#key === DESTROYED) return;
-    forgotten.unregister(this);
-    native.destroyKey(this.#key);
+    forgottenKeys.unregister(this);
+    loadedAddon.destroyKey(this.#key);
     this.#key = DESTROYED;
   }
 }

@@ -1,50 +1,67 @@
-import crypto, { type KeyObject } from "node:crypto";
+import crypto from "node:crypto";
 import { createRequire } from "node:module";
+import { addon, forgottenKeys, loadedAddon } from "./addon.ts";
 import { concat, fromHex } from "./bytes.ts";
 import { diffieHellman, type NistCurve, uncompressedPoint, withRandomScalar } from "./diffie-hellman.ts";
 import { nobleMlKem } from "./noble-adapters.ts";
-import type { KeyExchange, KeyExchangeName } from "./provider.ts";
+import type { KeyExchange, KeyExchangeName, KeyShare } from "./provider.ts";
 
 export const OPENSSL_CURVES = { p256: "prime256v1", p384: "secp384r1", p521: "secp521r1" } as const;
 
 const X25519_PKCS8_PREFIX = fromHex("302e020100300506032b656e04220420");
 
-// Raw key formats skip OpenSSL's decoders, which cost more than the key exchange itself. Older Nodes lack them.
-const hasRawKeys = ((): boolean => {
-  try {
-    return importRaw("x25519", new Uint8Array(32)) !== undefined;
-  } catch {
-    return false;
+const [X25519, ML_KEM] = [0, 1];
+const hasAddon = !(addon instanceof Error);
+const [opensslMajor = 0, opensslMinor = 0] = process.versions.openssl.split(".").map(Number);
+const hasNativeMlKem = hasAddon && (opensslMajor > 3 || opensslMinor >= 5);
+
+/** Where the addon writes a secret, off V8's heap, until `takeSecret` moves it. */
+const stagedSecret = new Uint8Array(new ArrayBuffer(32));
+
+function takeSecret(valid: boolean): Uint8Array {
+  const secret = stagedSecret.slice();
+  stagedSecret.fill(0);
+  if (!valid) throw new Error("the peer's key share is invalid");
+  return secret;
+}
+
+/** Through node:crypto, making and collecting the key objects would cost half as much again as the mathematics. */
+class AddonShare implements KeyShare {
+  readonly publicKey: Uint8Array;
+  #key: number | undefined;
+
+  constructor(kind: number, length: number) {
+    this.publicKey = Buffer.allocUnsafe(length);
+    this.#key = loadedAddon.createShare(kind, this.publicKey);
+    forgottenKeys.register(this, this.#key, this);
   }
-})();
 
-function importRaw(type: "x25519" | "ml-kem-768", key: Uint8Array): KeyObject {
-  return crypto.createPublicKey({ key: key as Buffer, format: "raw-public", asymmetricKeyType: type });
-}
-
-function importX25519(key: Uint8Array): KeyObject {
-  if (hasRawKeys) return importRaw("x25519", key);
-  const x = Buffer.from(key).toString("base64url");
-  return crypto.createPublicKey({ key: { kty: "OKP", crv: "X25519", x }, format: "jwk" });
-}
-
-function exportX25519(key: KeyObject): Uint8Array {
-  return hasRawKeys ? key.export({ format: "raw-public" }) : key.export({ format: "der", type: "spki" }).subarray(-32);
-}
-
-function x25519Pair(scalar: Uint8Array | undefined): { privateKey: KeyObject; publicKey: KeyObject } {
-  if (!scalar) return crypto.generateKeyPairSync("x25519");
-  const key = concat(X25519_PKCS8_PREFIX, scalar) as Buffer;
-  const privateKey = crypto.createPrivateKey({ key, format: "der", type: "pkcs8" });
-  return { privateKey, publicKey: crypto.createPublicKey(privateKey) };
+  finish(answer: Uint8Array): Uint8Array {
+    const key = this.#key;
+    if (key === undefined) throw new Error("a key share serves once");
+    this.#key = undefined;
+    forgottenKeys.unregister(this);
+    try {
+      return takeSecret(loadedAddon.finishShare(key, answer, stagedSecret));
+    } finally {
+      loadedAddon.destroyKey(key);
+    }
+  }
 }
 
 // OpenSSL refuses the all-zero result that a point of small order gives.
 const x25519 = diffieHellman((random) => {
-  const { privateKey, publicKey } = x25519Pair(random?.(32));
+  if (hasAddon && !random) return new AddonShare(X25519, 32);
+  const key = concat(X25519_PKCS8_PREFIX, (random ?? crypto.randomBytes)(32)) as Buffer;
+  const privateKey = crypto.createPrivateKey({ key, format: "der", type: "pkcs8" });
+  key.fill(0);
   return {
-    publicKey: exportX25519(publicKey),
-    finish: (answer) => crypto.diffieHellman({ privateKey, publicKey: importX25519(answer) }),
+    publicKey: crypto.createPublicKey(privateKey).export({ format: "der", type: "spki" }).subarray(-32),
+    finish(answer) {
+      const x = Buffer.from(answer).toString("base64url");
+      const publicKey = crypto.createPublicKey({ key: { kty: "OKP", crv: "X25519", x }, format: "jwk" });
+      return crypto.diffieHellman({ privateKey, publicKey });
+    },
   };
 });
 
@@ -59,7 +76,7 @@ function nist(curve: NistCurve): KeyExchange {
 
 let portableMlKem: KeyExchange | undefined;
 
-/** For an older Node, and for a caller's own randomness, which OpenSSL's ML-KEM cannot be given through Node. */
+/** For a missing addon, an OpenSSL before 3.5, or a caller's own randomness. */
 function mlKemFallback(): KeyExchange {
   portableMlKem ??= nobleMlKem(
     createRequire(import.meta.url)("@noble/post-quantum/ml-kem.js").ml_kem768,
@@ -69,18 +86,11 @@ function mlKemFallback(): KeyExchange {
 }
 
 const mlKem: KeyExchange = {
-  offer(random) {
-    if (random || !hasRawKeys) return mlKemFallback().offer(random);
-    const { privateKey, publicKey } = crypto.generateKeyPairSync("ml-kem-768");
-    return {
-      publicKey: publicKey.export({ format: "raw-public" }),
-      finish: (answer) => crypto.decapsulate(privateKey, answer),
-    };
-  },
+  offer: (random) => (random || !hasNativeMlKem ? mlKemFallback().offer(random) : new AddonShare(ML_KEM, 1184)),
   answer(offer, random) {
-    if (random || !hasRawKeys) return mlKemFallback().answer(offer, random);
-    const { ciphertext, sharedKey } = crypto.encapsulate(importRaw("ml-kem-768", offer));
-    return { answer: ciphertext, secret: sharedKey };
+    if (random || !hasNativeMlKem) return mlKemFallback().answer(offer, random);
+    const answer = Buffer.allocUnsafe(1088);
+    return { answer, secret: takeSecret(loadedAddon.encapsulate(offer, answer, stagedSecret)) };
   },
 };
 

@@ -7,9 +7,11 @@ import {
   type CryptoProvider,
   CURVE_BITS,
   HASH_LENGTHS,
+  type HashName,
   type KeyType,
   type PrivateKey,
   type PublicKey,
+  type RunningHash,
   type SignatureAlgorithm,
 } from "./provider.ts";
 
@@ -69,16 +71,51 @@ function generate(type: KeyType, modulusLength: number): KeyObject {
   return crypto.generateKeyPairSync("ec", { namedCurve: OPENSSL_CURVES[type] }).privateKey;
 }
 
+/** A string is far cheaper for Node to return than a Buffer. */
+function hash(name: HashName, data: Uint8Array): Uint8Array {
+  const text = crypto.hash(name, data, "binary");
+  const digest = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) digest[i] = text.charCodeAt(i);
+  return digest;
+}
+
+/** Hashing a handshake's few kilobytes again costs less than copying a node:crypto Hash for each digest. */
+function runningHash(name: HashName): RunningHash {
+  let bytes = Buffer.allocUnsafe(4000);
+  let length = 0;
+  return {
+    update(data) {
+      if (length + data.length > bytes.length) bytes = Buffer.concat([bytes], 2 * (length + data.length));
+      bytes.set(data, length);
+      length += data.length;
+    },
+    digest: () => hash(name, bytes.subarray(0, length)),
+  };
+}
+
+const randomPool = new Uint8Array(2048);
+let randomUsed = randomPool.length;
+
+/** A call into the generator costs as much for 4 bytes as for 2,000. What is handed out does not stay in the pool. */
+function random(length: number): Uint8Array {
+  if (length > 64) return crypto.randomBytes(length);
+  if (randomUsed + length > randomPool.length) {
+    crypto.randomFillSync(randomPool);
+    randomUsed = 0;
+  }
+  const bytes = randomPool.slice(randomUsed, randomUsed + length);
+  randomPool.fill(0, randomUsed, randomUsed + length);
+  randomUsed += length;
+  return bytes;
+}
+
 /** node:crypto and the C addon. It never answers with a promise. */
 export const nativeProvider: CryptoProvider = {
   name: "native",
-  random: (length) => crypto.randomBytes(length),
+  random,
   allocate: (length) => Buffer.allocUnsafe(length),
-  hash: (name, data) => crypto.hash(name, data, "buffer"),
-  runningHash(name) {
-    const hash = crypto.createHash(name);
-    return { update: (data) => void hash.update(data), digest: () => hash.copy().digest() };
-  },
+  hash,
+  runningHash,
   hmac: nativeHmac,
   equal: (a, b) => a.length === b.length && crypto.timingSafeEqual(a, b),
   aead: nativeAead,

@@ -1,8 +1,23 @@
 // RFC 8446 §7.1 and §7.5.
 import { concat, EMPTY } from "../crypto/bytes.ts";
 import { type CryptoProvider, HASH_LENGTHS, type HashName } from "../crypto/provider.ts";
-import { fromLatin1 } from "../pki/latin1.ts";
-import { encode, u16, vector } from "./messages/wire.ts";
+
+const LABEL_PREFIX = "tls13 ";
+
+/** An HkdfLabel, then HKDF's counter. Written out, since a handshake makes some twenty of them a side. */
+function firstBlockInput(label: string, context: Uint8Array, length: number): Uint8Array {
+  const input = new Uint8Array(5 + LABEL_PREFIX.length + label.length + context.length);
+  let at = 0;
+  input[at++] = length >> 8;
+  input[at++] = length;
+  input[at++] = LABEL_PREFIX.length + label.length;
+  for (let i = 0; i < LABEL_PREFIX.length; i++) input[at++] = LABEL_PREFIX.charCodeAt(i);
+  for (let i = 0; i < label.length; i++) input[at++] = label.charCodeAt(i);
+  input[at++] = context.length;
+  input.set(context, at);
+  input[input.length - 1] = 1;
+  return input;
+}
 
 /** HKDF (RFC 5869) with TLS's labels, for one hash. */
 export class Kdf {
@@ -41,11 +56,11 @@ export class Kdf {
 
   /** HKDF-Expand-Label. */
   expand(secret: Uint8Array, label: string, context: Uint8Array, length: number = this.length): Uint8Array {
-    const info = [u16(length), vector(1, fromLatin1(`tls13 ${label}`)), vector(1, context)];
-    let block = this.provider.hmac(this.hash, secret, encode([info, 1]));
+    const input = firstBlockInput(label, context, length);
+    let block = this.provider.hmac(this.hash, secret, input);
     let output = block;
     for (let counter = 2; output.length < length; counter++) {
-      block = this.provider.hmac(this.hash, secret, encode([block, info, counter]));
+      block = this.provider.hmac(this.hash, secret, concat(block, input.with(-1, counter)));
       output = concat(output, block);
     }
     if (output.length === length) return output;

@@ -82,6 +82,29 @@ for (const [index, hash] of ["sha256", "sha384", "sha512"].entries()) {
   refusesEach("hmac", good, 3, [...NOT_OFFSETS, 8, 65]);
 }
 
+const secret = bytes(32);
+const cipherKey = reused[0]!;
+for (const [kind, length] of [32, 1184].entries()) {
+  const publicKey = bytes(length);
+  refusesEach("createShare", [kind, publicKey], 0, [...NOT_OFFSETS, 2]);
+  refusesEach("createShare", [kind, publicKey], 1, [...NOT_BYTES, detached, bytes(length - 1), bytes(length + 1)]);
+  const share = addon.createShare(kind, publicKey);
+  const good = [share, bytes(kind === 0 ? 32 : 1088).fill(9), secret];
+  assert.equal(loose.finishShare!(...good), true);
+  refusesEach("finishShare", good, 0, [...NOT_OFFSETS, cipherKey, share + 1]);
+  refusesEach("finishShare", good, 1, NOT_BYTES);
+  refusesEach("finishShare", good, 2, [...NOT_BYTES, detached, bytes(31)]);
+  for (const answer of [detached, bytes(31), bytes(33), bytes(1087), bytes(1089)]) {
+    assert.equal(addon.finishShare(share, answer, secret), false);
+  }
+  assert.throws(() => loose.seal!(share, bytes(16), 0, 0, 0, 0), RangeError);
+  assert.equal(addon.encapsulate(publicKey, bytes(1088), secret), kind === 1);
+  assert.equal(addon.encapsulate(detached, bytes(1088), secret), false);
+  refusesEach("encapsulate", [publicKey, bytes(1088), secret], 1, [...NOT_BYTES, bytes(1087)]);
+  refusesEach("encapsulate", [publicKey, bytes(1088), secret], 2, [...NOT_BYTES, bytes(31)]);
+  addon.destroyKey(share);
+}
+
 // Nothing redirected this connection: the kernel knows its true address, or, without connection tracking, nothing.
 refusesEach("originalDestination", [0], 0, NOT_OFFSETS);
 if (process.platform === "linux") {

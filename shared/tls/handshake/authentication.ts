@@ -1,10 +1,9 @@
 // Certificate and CertificateVerify, in both directions (RFC 8446 §4.4).
-import { concat } from "../../crypto/bytes.ts";
 import { fromLatin1 } from "../../pki/latin1.ts";
 import { keyTypeOf, schemeFor, schemeMismatch } from "../certificates.ts";
 import { TlsError, violation } from "../errors.ts";
 import { type Asked, encodeCertificate, type PresentedChain } from "../messages/certificate.ts";
-import { message, readBody, u16, vector } from "../messages/wire.ts";
+import { encode, message, readBody, u16, vector } from "../messages/wire.ts";
 import { describe, MessageType, SCHEMES } from "../registry.ts";
 import type { CertifiedKey, Peer } from "../types.ts";
 import { type Flow, type HandshakeContext, wait } from "./context.ts";
@@ -24,7 +23,7 @@ export function* proveIdentity(
   const scheme = schemeFor(certified, request.signatureSchemes);
   if (!scheme) throw new TlsError("incompatible", schemeMismatch(certified, request.signatureSchemes));
   context.send(encodeCertificate(certified, request.extensions));
-  const signed = concat(SIGNED_PREFIXES[role], keys.transcriptHash());
+  const signed = encode([SIGNED_PREFIXES[role], keys.transcriptHash()]);
   const signature = yield* wait(certified.key.sign(scheme.algorithm, signed));
   context.send(message(MessageType.CertificateVerify, u16(scheme.id), vector(2, signature)));
 }
@@ -38,7 +37,7 @@ export function* authenticatePeer(
   offeredSchemes: readonly number[],
 ): Flow<Peer> {
   const { peer, publicKey } = yield* checkChain(policy, presented);
-  const signed = concat(SIGNED_PREFIXES[policy.usage], keys.transcriptHash());
+  const signed = encode([SIGNED_PREFIXES[policy.usage], keys.transcriptHash()]);
   const { id, signature } = readBody(yield* context.expect("CertificateVerify"), "CertificateVerify", (body) => ({
     id: body.uint(2),
     signature: body.vector(2),

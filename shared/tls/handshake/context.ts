@@ -1,10 +1,10 @@
 // A handshake is a generator that reads like the RFC: it yields when it needs a message that has not come, or the
 // answer to a promise. The order of its statements is the state machine, and its state goes when it returns.
-import { concat } from "../../crypto/bytes.ts";
 import { isPromise, type MaybePromise } from "../../crypto/provider.ts";
 import { violation } from "../errors.ts";
 import type { Kdf } from "../key-schedule.ts";
 import type { MessageBuffer } from "../messages/buffer.ts";
+import { encode } from "../messages/wire.ts";
 import { plainRecord } from "../records/format.ts";
 import type { RecordReader } from "../records/reader.ts";
 import type { TrafficKey } from "../records/traffic-key.ts";
@@ -95,14 +95,14 @@ export class HandshakeContext {
 
   takeOutput(): Uint8Array | undefined {
     if (this.#output.length === 0) return undefined;
-    const output = concat(...this.#output);
+    const output = encode(this.#output);
     this.#output = [];
     return output;
   }
 
   /** The records that must go before an alert, if the peer is to have the keys to read it. */
   abandon(): Uint8Array {
-    return concat(...this.#output, ...this.#flight);
+    return encode([this.#output, this.#flight]);
   }
 
   readWith(key: TrafficKey): void {
@@ -123,7 +123,7 @@ export class HandshakeContext {
 
   #seal(clearVersion?: number): void {
     if (this.#unsealed.length === 0) return;
-    const messages = this.#unsealed.length === 1 ? this.#unsealed[0]! : concat(...this.#unsealed);
+    const messages = this.#unsealed.length === 1 ? this.#unsealed[0]! : encode(this.#unsealed);
     this.#flight.push(this.writer.control(ContentType.handshake, messages, clearVersion));
     this.#unsealed = [];
   }

@@ -1,7 +1,6 @@
-import { concat } from "../../crypto/bytes.ts";
 import type { RunningHash } from "../../crypto/provider.ts";
 import type { Kdf } from "../key-schedule.ts";
-import { message } from "../messages/wire.ts";
+import { encode, message } from "../messages/wire.ts";
 import { MessageType } from "../registry.ts";
 
 /** RFC 8446 §4.4.1. Messages wait here until the first hash is wanted, because the suite says which hash that is. */
@@ -22,7 +21,7 @@ export class Transcript {
 
   /** What a binder covers: the hellos so far and `more`, short of the binders at the end (RFC 8446 §4.2.11.2). */
   hashForBinder(kdf: Kdf, bindersLength: number, ...more: Uint8Array[]): Uint8Array {
-    return kdf.provider.hash(kdf.hash, concat(...this.#waiting, ...more).subarray(0, -bindersLength));
+    return kdf.provider.hash(kdf.hash, encode([this.#waiting, more]).subarray(0, -bindersLength));
   }
 
   /** After a HelloRetryRequest, the first ClientHello counts only by its hash. */

@@ -150,7 +150,8 @@ export function find<Type extends HelloExtension["type"]>(
 
 /** RFC 6066 §3: no address, and no trailing dot. */
 export function sniOf(serverName: string | undefined): string | undefined {
-  if (!serverName || canonicalIp(serverName.replace(/^\[(.*)\]$/, "$1"))) return undefined;
+  if (!serverName) return undefined;
+  if (/:|\d$/.test(serverName) && canonicalIp(serverName.replace(/^\[(.*)\]$/, "$1"))) return undefined;
   return serverName.replace(/\.$/, "").toLowerCase();
 }
 

@@ -2,48 +2,78 @@
 import { violation } from "../errors.ts";
 
 /** Bytes not yet joined: a number is one byte. Nesting these costs no copy until `encode`. */
-export type Wire = number | Uint8Array | readonly Wire[];
+export type Wire = number | Uint8Array | Vector | readonly Wire[];
+
+class Vector {
+  readonly lengthBytes: number;
+  readonly contents: readonly Wire[];
+  readonly size: number;
+
+  constructor(lengthBytes: number, contents: readonly Wire[]) {
+    this.lengthBytes = lengthBytes;
+    this.contents = contents;
+    this.size = sizeOf(contents);
+    if (this.size >= 1 << (8 * lengthBytes)) {
+      throw new RangeError(`${this.size} bytes do not fit in a TLS field with a length of ${lengthBytes} bytes`);
+    }
+  }
+}
 
 export const u16 = (value: number): Wire => [value >>> 8, value];
 export const u32 = (value: number): Wire => [value >>> 24, value >>> 16, value >>> 8, value];
 
 export function sizeOf(wire: Wire): number {
   if (typeof wire === "number") return 1;
-  if (ArrayBuffer.isView(wire)) return wire.length;
+  if (!Array.isArray(wire)) return wire instanceof Vector ? wire.lengthBytes + wire.size : wire.length;
   let size = 0;
-  for (const part of wire) size += sizeOf(part);
+  for (let i = 0; i < wire.length; i++) size += sizeOf(wire[i]);
   return size;
 }
 
 /** The contents behind their length. */
 export function vector(lengthBytes: 1 | 2 | 3, ...contents: Wire[]): Wire {
-  const size = sizeOf(contents);
-  const most = 2 ** (8 * lengthBytes) - 1;
-  if (size > most) throw new RangeError(`${size} bytes do not fit in a TLS field that holds ${most}`);
-  return [[size >>> 16, size >>> 8, size].slice(3 - lengthBytes), contents];
+  return new Vector(lengthBytes, contents);
 }
 
 export function codeList(lengthBytes: 1 | 2, codes: readonly number[]): Wire {
-  return vector(lengthBytes, codes.map(u16));
+  const bytes: number[] = [];
+  for (const code of codes) bytes.push(code >>> 8, code);
+  return new Vector(lengthBytes, bytes);
+}
+
+// An array of over 64 bytes gets memory outside V8's heap, which is slow to make and to collect. So messages, which
+// are short-lived, are cut from a shared chunk.
+const CHUNK_SIZE = 64 * 1024;
+let chunk = new ArrayBuffer(0);
+let chunkUsed = 0;
+
+function allocate(size: number): Uint8Array {
+  if (size <= 64 || size > CHUNK_SIZE / 8) return new Uint8Array(size);
+  if (chunkUsed + size > chunk.byteLength) {
+    chunk = new ArrayBuffer(CHUNK_SIZE);
+    chunkUsed = 0;
+  }
+  chunkUsed += size;
+  return new Uint8Array(chunk, chunkUsed - size, size);
 }
 
 export function encode(wire: Wire): Uint8Array {
-  const bytes = new Uint8Array(sizeOf(wire));
+  const bytes = allocate(sizeOf(wire));
   writeInto(bytes, 0, wire);
   return bytes;
 }
 
 function writeInto(bytes: Uint8Array, start: number, wire: Wire): number {
-  if (typeof wire === "number") {
-    bytes[start] = wire;
-    return start + 1;
-  }
-  if (ArrayBuffer.isView(wire)) {
-    bytes.set(wire, start);
-    return start + wire.length;
-  }
   let at = start;
-  for (const part of wire) at = writeInto(bytes, at, part);
+  if (typeof wire === "number") bytes[at++] = wire;
+  else if (Array.isArray(wire)) for (let i = 0; i < wire.length; i++) at = writeInto(bytes, at, wire[i]);
+  else if (wire instanceof Vector) {
+    for (let shift = 8 * (wire.lengthBytes - 1); shift >= 0; shift -= 8) bytes[at++] = wire.size >>> shift;
+    at = writeInto(bytes, at, wire.contents);
+  } else {
+    bytes.set(wire as Uint8Array, at);
+    at += wire.length;
+  }
   return at;
 }
 

@@ -12,6 +12,7 @@ const NAME_LENGTH = 8;
 const SALT_LENGTH = 16;
 const HEADER_LENGTH = 1 + NAME_LENGTH + SALT_LENGTH;
 const KEY_LENGTH = 32;
+const ZERO_IV = new Uint8Array(12);
 const ROTATION_MS = 24 * 3_600_000;
 
 interface Key {
@@ -61,7 +62,7 @@ export class TicketKeys implements TicketSealer {
     const end = ticket.length - AEAD_TAG_LENGTH;
     const key = this.#keys.find(({ name }) => sameBytes(name, ticket.subarray(1, 1 + NAME_LENGTH)));
     if (!key || ticket[0] !== VERSION || end < HEADER_LENGTH) return undefined;
-    const copy = new Uint8Array(ticket);
+    const copy = encode(ticket);
     const salt = ticket.subarray(1 + NAME_LENGTH, HEADER_LENGTH);
     const genuine = this.#withCipher(key, salt, (aead) => aead.open(copy, 0, HEADER_LENGTH, end, 0));
     return genuine ? copy.subarray(HEADER_LENGTH, end) : undefined;
@@ -79,7 +80,7 @@ export class TicketKeys implements TicketSealer {
 
   #withCipher<T>(key: Key, salt: Uint8Array, use: (aead: Aead) => T): T {
     const ticketKey = this.#kdf.expand(key.secret, "ticket key", salt);
-    const aead = this.#kdf.provider.aead("aes-256-gcm", ticketKey, this.#kdf.zeros.subarray(0, 12));
+    const aead = this.#kdf.provider.aead("aes-256-gcm", ticketKey, ZERO_IV);
     ticketKey.fill(0);
     try {
       return use(aead);
