@@ -1,8 +1,9 @@
 // Each kind of probe, judged as the kubelet judges it.
 import { once } from "node:events";
-import { request as httpRequest, type IncomingMessage } from "node:http";
+import type { IncomingMessage } from "node:http";
 import { connect, isIPv6 } from "node:net";
 import type { ProbeTarget } from "../../shared/protocol/pod.ts";
+import { http } from "../net/node-http.ts";
 
 export interface ProbeContext {
   host: string;
@@ -69,7 +70,7 @@ function requestHeaders(url: URL, target: HttpTarget, context: ProbeContext): st
 
 async function get(url: URL, target: HttpTarget, context: ProbeContext): Promise<IncomingMessage> {
   const secure = url.protocol === "https:";
-  const send = secure ? (await import("node:https")).request : httpRequest;
+  const send = secure ? process.getBuiltinModule("node:https").request : http.request;
   const request = send({
     ...endpoint(context, Number(url.port || (secure ? 443 : 80))),
     path: url.pathname + url.search,
@@ -102,7 +103,7 @@ function healthRequest(service: string): Buffer {
 }
 
 async function probeGrpc(port: number, service: string, context: ProbeContext): Promise<void> {
-  const http2 = await import("node:http2");
+  const http2 = process.getBuiltinModule("node:http2");
   const socket = connect(endpoint(context, port));
   await once(socket, "connect");
   const session = http2.connect(`http://${authority(context, port)}`, { createConnection: () => socket });

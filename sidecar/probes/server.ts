@@ -1,9 +1,10 @@
 // Answers the kubelet by running the probe that the injector recorded. Nothing of the caller's request reaches the
 // app, and nothing but a status comes back, so these plaintext ports open no way round the proxy.
 import { once } from "node:events";
-import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
+import type { IncomingMessage, ServerResponse } from "node:http";
 import { type Logger, messageOf } from "../../shared/log.ts";
 import { type ProbeRoute, TCP_PROBE_HEADER } from "../../shared/protocol/pod.ts";
+import { http } from "../net/node-http.ts";
 import { runProbe } from "./run.ts";
 
 const MAX_CONNECTIONS = 256;
@@ -58,7 +59,7 @@ async function answer(
 export async function startProbes(routes: ProbeRoute[], log: Logger, host?: string): Promise<{ close(): void }> {
   const servers = [...new Set(routes.map((route) => route.port))].map((port) => {
     const limits = { requestTimeout: REQUEST_TIMEOUT_MS, connectionsCheckingInterval: REQUEST_TIMEOUT_MS };
-    const server = createServer(limits, (request, response) => void answer(routes, log, request, response));
+    const server = http.createServer(limits, (request, response) => void answer(routes, log, request, response));
     server.maxConnections = MAX_CONNECTIONS;
     return server.listen({ port, host });
   });
