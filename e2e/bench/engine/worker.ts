@@ -130,5 +130,5 @@ const CONTENDERS: Record<string, () => Operation | Promise<Operation>> = {
 };
 const operation = await CONTENDERS[contender]!();
 // V8 goes on compiling for the first few thousand handshakes, and these passes leave that out.
-for (let pass = 0; pass < (recordBytes || contender === "portable" ? 1 : 3); pass++) await rate(operation);
+for (let pass = 0; pass < (recordBytes || contender === "portable" ? 1 : 5); pass++) await rate(operation);
 console.log(await rate(operation));
