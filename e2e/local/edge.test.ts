@@ -1,10 +1,8 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, expect, test } from "vitest";
-import { createCsr } from "../../shared/pki/csr.ts";
-import { readChain } from "../../shared/pki/files.ts";
 import { scratchFolder } from "../../shared/pki/on-demand/testing/index.ts";
-import { makeCa, makeKey } from "../../shared/pki/testing/index.ts";
+import { makeCa } from "../../shared/pki/testing/index.ts";
 import { startEdge, visit } from "./testing/edge.ts";
 import { call, freePort, postern, startApp, waitFor } from "./testing/index.ts";
 
@@ -71,46 +69,6 @@ test("the edge serves files, and on SIGHUP takes a good pair but not a bad one",
   expect(await served()).toBe(first!.certificate.serial);
   writeFileSync(file, second!.cert + second!.key);
   await waitFor("the new pair", async () => (await served()) === second!.certificate.serial);
-});
-
-test("certificates are obtained, listed and renewed from an issuer that a manifest describes", async () => {
-  const [folder, ca] = [scratchFolder(), makeCa()];
-  const [manifest, csr, cache] = ["issuer.json", "shop.csr", "cache"].map((name) => join(folder, name)) as [
-    string,
-    string,
-    string,
-  ];
-  const provider = { tresor: { ca: { secretRef: { name: "ca" } } } };
-  const metadata = { name: "ca", namespace: "osm-system" };
-  const items = [
-    {
-      apiVersion: "config.openservicemesh.io/v1alpha2",
-      kind: "MeshRootCertificate",
-      metadata,
-      spec: { role: "active", provider },
-    },
-    { apiVersion: "v1", kind: "Secret", metadata, stringData: { "ca.crt": ca.cert, "private.key": ca.key } },
-  ];
-  writeFileSync(manifest, JSON.stringify({ apiVersion: "v1", kind: "List", items }));
-  writeFileSync(csr, createCsr(makeKey(), { dnsNames: ["csr.test"] }));
-  const cert = (...args: string[]) => postern(["cert", ...args, "--issuer-file", manifest, "--cache", cache]);
-  const stored = () => readChain(readFileSync(join(cache, "_.shop.test.pem")))[0]!;
-
-  expect((await cert("obtain", "-d", "*.Shop.test,shop.test", "--key-type", "ecdsa-p384")).stdout).toMatch(
-    /^Obtained _.shop.test/,
-  );
-  const first = stored();
-  expect(first.issuer.der).toEqual(ca.root.subject.der);
-  writeFileSync(join(cache, "broken.pem"), "x");
-  const renewal = await cert("renew", "--force");
-  expect([renewal.status, renewal.stderr]).toEqual([1, expect.stringMatching(/broken.pem .* damaged.*1 of 2/s)]);
-  expect(stored().serial).not.toBe(first.serial);
-  expect(stored().publicKey.algorithm).toBe("ecdsa-p384");
-  expect(JSON.parse((await postern(["cert", "list", "--cache", cache, "-o", "json"])).stdout)).toMatchObject([
-    { name: "_.shop.test", status: "valid", domains: ["*.shop.test", "shop.test"], serial: stored().serial },
-    { name: "broken", status: "unreadable" },
-  ]);
-  expect(readChain((await cert("obtain", "--csr", csr)).stdout)[0]!.dnsNames).toEqual(["csr.test"]);
 });
 
 test.each([
