@@ -9,7 +9,7 @@ import type { Store } from "../store/store.ts";
 
 /** Merges a burst of changes, and bounds a fight with a tool that keeps writing its own value. */
 const REPAIR_DELAY_MS = 100;
-const RETRY_DELAY_MS = 2000;
+export const RETRY_DELAY_MS = 2000;
 
 export interface CopyOptions {
   api: KubernetesApi;

@@ -12,12 +12,13 @@ import {
   kumaServiceName,
   type LogSink,
 } from "../../shared/protocol/telemetry.ts";
+import { selects } from "../config/ports.ts";
 import type { StoreReader } from "../store/store.ts";
 import type { MeshWorkload } from "../store/workloads.ts";
 import { sinkAddress } from "./sink-address.ts";
 
 /** Kuma's own control plane namespace, which its users' manifests name. Policies there cover the whole mesh. */
-export const KUMA_NAMESPACE = "kuma-system";
+const KUMA_NAMESPACE = "kuma-system";
 export const KUMA_MESH_LABEL = "kuma.io/mesh";
 
 export type ServicePort = Required<Destination>;
@@ -38,10 +39,11 @@ export function inOverrideOrder(policies: MeshAccessLog[], store: StoreReader): 
   );
 }
 
-export function servicesOf({ namespace, labels }: MeshWorkload, store: StoreReader): ServicePort[] {
+export function servicesOf(workload: MeshWorkload, store: StoreReader): ServicePort[] {
+  const { namespace } = workload;
   return store
     .list(Service, namespace)
-    .filter(({ spec: { selector = {} } }) => Object.keys(selector).length > 0 && matchesSelector(selector, labels))
+    .filter((service) => selects(service, workload))
     .flatMap(({ metadata: { name }, spec }) => spec.ports.map(({ port }) => ({ namespace, name, port })))
     .sort((a, b) => a.name.localeCompare(b.name) || a.port - b.port);
 }

@@ -4,6 +4,7 @@ import { ConfigMap, Namespace, Secret } from "../../../shared/api/core.ts";
 import type { Kind, ManifestOf, Resource, ResourceOf } from "../../../shared/api/kind.ts";
 import { CLUSTER_KINDS } from "../../../shared/api/kinds.ts";
 import { MONITORED_BY_LABEL } from "../../../shared/api/labels.ts";
+import { MESH_CONFIG_NAME, MeshConfig } from "../../../shared/api/mesh-config.ts";
 import { type Logger, messageOf } from "../../../shared/log.ts";
 import { ResourceCache } from "../cache.ts";
 import type { Change, MergePatch, ResourceEvent, Store } from "../store.ts";
@@ -58,6 +59,12 @@ export class KubernetesStore implements Store {
     this.#cache = new ResourceCache((error) => log.error("a listener failed", { error: messageOf(error) }));
     this.#election = replica ? new Election(api, controlPlaneNamespace, replica, log) : undefined;
     this.#record = createEventRecorder(api, replica ?? "cli", log);
+    // The defaults admit everyone, so they must not take over. This listener is the first, and no other sees the gap.
+    this.#cache.subscribe(MeshConfig, ({ namespace, name, before, after }) => {
+      if (after || !before || namespace !== controlPlaneNamespace || name !== MESH_CONFIG_NAME) return;
+      log.warn("the MeshConfig has gone; its last settings stay in force until there is a new one");
+      this.#cache.put(MeshConfig, before);
+    });
     for (const kind of CLUSTER_KINDS) {
       const options: WatchOptions = { api, cache: this.#cache, kind, log, timing };
       options.onInvalid = ({ metadata }, message) => {
