@@ -46,7 +46,7 @@ function filter({ protocol, accessLog }: PairOptions): unknown {
   }
   const log = {
     "@type": `${TYPES}.access_loggers.stream.v3.StdoutAccessLog`,
-    log_format: { json_format: JSON.parse(OSM_FORMAT) },
+    log_format: { json_format: "json" in OSM_FORMAT && OSM_FORMAT.json },
   };
   const route = { match: { prefix: "/" }, route: { cluster: "next", timeout: "0s" } };
   return {
