@@ -36,6 +36,7 @@ async function run(bootstrap: SidecarBootstrap): Promise<void> {
     log,
     ownPaths: [tokenFile, trustFile, trustCacheFile, workloadApiSocket].filter((path) => path !== undefined),
     openRoute: (service) => openRoute(proxy, service),
+    lookup: control.lookup,
     status: () => ({
       certificate: identity.describe().certificate,
       connected: status.connected,

@@ -25,6 +25,7 @@ let collector: FakeCollector;
 let web: TestWorkload;
 let dashed: TestWorkload;
 let dotted: TestWorkload;
+let echoPort: number;
 const echo = createServer({ allowHalfOpen: true }, (socket) => socket.on("error", () => {}).pipe(socket));
 
 beforeAll(async () => {
@@ -34,7 +35,7 @@ beforeAll(async () => {
   });
   collector = await startCollector();
   await once(echo.listen(0, "127.0.0.1"), "listening");
-  const echoPort = (echo.address() as AddressInfo).port;
+  echoPort = (echo.address() as AddressInfo).port;
   web = await workload("web-1", {
     labels: { app: "web", version: "canary" },
     calls: ["pay:80", "pay:9000", "otel:80"],
@@ -217,14 +218,17 @@ test("a MeshAccessLog writes to a file and a TCP server at once, but not into th
   expect(existsSync(forbidden)).toBe(false);
 });
 
-test("a TCP backend inside the mesh is reached through it", async () => {
+test.each([
+  ["its Service's name", () => "pay.shop:9000"],
+  ["its address", () => `127.0.0.1:${dashed.inbound(echoPort)}`],
+])("a TCP backend inside the mesh is reached through it, by %s", async (_, address) => {
   let received = "";
   echo.once("connection", (socket) =>
     socket.on("data", (bytes) => {
       received += bytes;
     }),
   );
-  const backends = [{ tcp: { address: "pay.shop:9000", format: { plain: "%REQ(:PATH)%" } } }];
+  const backends = [{ tcp: { address: address(), format: { plain: "%REQ(:PATH)%" } } }];
   const spec = {
     targetRef: { kind: "MeshService", name: "web" },
     to: [{ targetRef: { kind: "Mesh" }, default: { backends } }],

@@ -3,6 +3,7 @@ import type { Headers, RequestHeaders } from "../exchange/exchange.ts";
 import { type Field, Role } from "./hpack/field.ts";
 
 const METHOD = /^[\w!#$%&'*+.^`|~-]+$/;
+const SCHEME = /^[a-z][a-z\d+.-]*$/i;
 const SPACE_OR_CONTROL = /[^!-~\x80-\xff]/;
 const DIGITS = /^\d{1,15}$/;
 const GRPC_CONTENT_TYPE = /^application\/grpc($|[+;])/;
@@ -102,6 +103,10 @@ export class RequestHead extends FieldList implements RequestHeaders {
     switch (role) {
       case Role.METHOD:
         this.method = value;
+        break;
+      case Role.SCHEME:
+        // An app that joins the pseudo-headers into a URL would find a path here that policy never saw.
+        if (value !== "http" && !SCHEME.test(value)) this.fault ??= ":scheme is not a scheme";
         break;
       case Role.PATH:
         this.path = value;

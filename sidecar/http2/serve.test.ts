@@ -22,6 +22,7 @@ test.each([
   ["a Host unlike its :authority", { ...GET, host: "other" }],
   ["a space in its path", { ...GET, ":path": "/a HTTP/1.1" }],
   ["a path that is a URL", { ...GET, ":path": "http://api/admin" }],
+  ["a path in its scheme", { ...GET, ":scheme": "http://api/admin?" }],
   ["a space in its method", { ...GET, ":method": "GET /admin" }],
   ["a pseudo-header last", { a: "b", ...GET }],
   ["a response's pseudo-header", { ...GET, ":status": "200" }],

@@ -5,6 +5,7 @@ import { fileURLToPath } from "node:url";
 import type { Logger } from "../../shared/log.ts";
 import type { ProxyConfig } from "../../shared/protocol/config.ts";
 import type { Observer } from "../exchange/observer.ts";
+import type { Lookup } from "../outbound/mesh-addresses.ts";
 import { AccessLogs } from "./log/access-logs.ts";
 import { ClusterMetrics, type ClusterSeries } from "./metrics/clusters.ts";
 import { ConnectionMetrics } from "./metrics/connections.ts";
@@ -21,6 +22,7 @@ export interface TelemetryOptions {
   /** The sidecar's own files. No access log may be written in their folders. */
   ownPaths: readonly string[];
   openRoute: OpenRoute;
+  lookup: Lookup;
   status(): ProxyStatus;
 }
 
@@ -32,8 +34,8 @@ export interface Telemetry extends Observer {
   close(deadlineMs: number): Promise<void>;
 }
 
-export function createTelemetry({ ownPaths, openRoute, ...options }: TelemetryOptions): Telemetry {
-  const routes = new Routes(openRoute);
+export function createTelemetry({ ownPaths, openRoute, lookup, ...options }: TelemetryOptions): Telemetry {
+  const routes = new Routes(openRoute, lookup);
   const logs = new AccessLogs({ ...options, routes, forbiddenPaths: forbiddenPaths(ownPaths) });
   const requests = new RequestMetrics();
   const clusters = new ClusterMetrics();

@@ -76,7 +76,7 @@ test("a TCP sink keeps its lines until the server is there, and dials again afte
   await once(server.close(), "close");
 
   const options = sinkOptions();
-  const sink = new LineSink(tcpTransport({ host: "127.0.0.1", port }, new Routes(vi.fn())), options);
+  const sink = new LineSink(tcpTransport({ host: "127.0.0.1", port }, new Routes(vi.fn(), vi.fn())), options);
   onTestFinished(() => sink.close(0).then(() => void server.close()));
   sink.add(record, line("one"));
   await until(() => expect(options.warnings.join()).toContain("ECONNREFUSED"));

@@ -12,7 +12,7 @@ const recordsIn = (received: string) => new Set(received.match(/<\d+>/g)).size;
 function sinkTo(port: number) {
   const options = sinkOptions();
   const target = { type: "otlp", host: "127.0.0.1", port, attributes: {} } as const;
-  const sink = new OtlpSink(() => connectCollector(target, self, new Routes(vi.fn())), options);
+  const sink = new OtlpSink(() => connectCollector(target, self, new Routes(vi.fn(), vi.fn())), options);
   onTestFinished(() => sink.close(0));
   let next = 0;
   const render = (_: unknown, out: LineBuffer) => {

@@ -1,7 +1,9 @@
 // The sidecar's own connections are not captured, so a collector inside the mesh is reached through a route.
+import { lookup as resolve } from "node:dns/promises";
 import type { ProxyConfig, ServiceKey } from "../../../shared/protocol/config.ts";
 import type { SinkAddress } from "../../../shared/protocol/telemetry.ts";
 import type { Exchange } from "../../exchange/exchange.ts";
+import type { Lookup } from "../../outbound/mesh-addresses.ts";
 
 /** Starts the User-Agent of our exports. The collector's sidecar does not export them, or each would cause the next. */
 export const EXPORTER_AGENT = "postern-access-log";
@@ -23,17 +25,18 @@ export interface Route {
 export class Routes {
   services: ProxyConfig["services"] = {};
   readonly #open: OpenRoute;
+  readonly #lookup: Lookup;
   readonly #ports = new Set<number>();
 
-  constructor(open: OpenRoute) {
+  constructor(open: OpenRoute, lookup: Lookup) {
     this.#open = open;
+    this.#lookup = lookup;
   }
 
   /** Decided anew for each connection, since a collector may join or leave the mesh. */
-  async to({ host, port, service }: SinkAddress): Promise<Route> {
-    if (!service || !this.services[service]?.endpoints.some(({ account }) => account)) {
-      return { host, port, throughMesh: false, close() {} };
-    }
+  async to(sink: SinkAddress): Promise<Route> {
+    const service = await this.#meshServiceOf(sink);
+    if (!service) return { host: sink.host, port: sink.port, throughMesh: false, close() {} };
     const route = await this.#open(service);
     this.#ports.add(route.port);
     const close = (): void => {
@@ -46,5 +49,13 @@ export class Routes {
   /** Whether an exchange is a sink's, and not the app's. */
   carries({ downstream: { local } }: Exchange): boolean {
     return this.#ports.size > 0 && this.#ports.has(local.port) && local.host === LOOPBACK;
+  }
+
+  /** One that is named by its address, or that we may not call, must not get the records in plaintext either. */
+  async #meshServiceOf({ host, port, service }: SinkAddress): Promise<ServiceKey | undefined> {
+    if (service && this.services[service]?.endpoints.some(({ account }) => account)) return service;
+    // A name that does not resolve is reported by the dial.
+    const resolved = await resolve(host).catch(() => undefined);
+    return resolved && this.#lookup(resolved.address, port);
   }
 }
