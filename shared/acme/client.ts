@@ -42,7 +42,7 @@ export interface OrderOptions extends OrderSettings {
 }
 
 /** RFC 5280 §5.3.1. */
-export const REVOCATION_CODES: Readonly<Record<RevocationReason, number>> = {
+const REVOCATION_CODES: Readonly<Record<RevocationReason, number>> = {
   unspecified: 0,
   keyCompromise: 1,
   affiliationChanged: 3,

@@ -2,7 +2,7 @@
 import { type Logger, messageOf } from "../log.ts";
 import type { Certificate } from "../pki/certificate.ts";
 import type { Csr } from "../pki/csr.ts";
-import { withDeadline } from "../pki/deadline.ts";
+import { MAX_TIMER_MS, withDeadline } from "../pki/deadline.ts";
 import { PkiError, quote } from "../pki/errors.ts";
 import { canonicalIp } from "../pki/ip.ts";
 import { certificatesIn, type HttpAnswer, jsonOf, retryAfterOf } from "../pki/issuers/http.ts";
@@ -188,8 +188,7 @@ async function poll<T extends { status: string }>(
   for (let gap = FIRST_POLL_MS; ; gap = Math.min(2 * gap, MAX_POLL_MS)) {
     const resource = jsonOf<T>(answer);
     if (resource.status !== waiting && resource.status !== "processing") return resource;
-    // A timer cannot hold more than 24 days; the order's deadline ends the wait long before.
-    await pause(Math.min(Math.max(gap, retryAfterOf(answer) ?? 0), 2 ** 31 - 1), signal);
+    await pause(Math.min(Math.max(gap, retryAfterOf(answer) ?? 0), MAX_TIMER_MS), signal);
     answer = await post(url);
   }
 }
@@ -201,7 +200,7 @@ async function download({ post, preferredChain, log }: OrderContext, url: string
   const chain = read(answer);
   if (!preferredChain || isPreferred(chain)) return chain;
   const links = String(answer.headers.link).matchAll(/<([^>]+)>[^,<]*;\s*rel="?alternate\b/g);
-  for (const [, link] of links.take(MAX_ALTERNATE_CHAINS)) {
+  for (const [, link] of [...links].slice(0, MAX_ALTERNATE_CHAINS)) {
     // The certificate has been issued: an alternative that cannot be had must not lose it.
     const other = await post(URL.parse(link!, url)?.href ?? "")
       .then(read)

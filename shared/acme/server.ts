@@ -1,8 +1,8 @@
 // Talking to an ACME server: its directory, its nonces, and when to try again.
 import { setTimeout as sleep } from "node:timers/promises";
 import { PkiError, quote } from "../pki/errors.ts";
-import { certificatesToPem, type FileContent, readCertificates } from "../pki/files.ts";
-import { type HttpAnswer, httpRequest, jsonOf, retryAfterOf } from "../pki/issuers/http.ts";
+import type { FileContent } from "../pki/files.ts";
+import { caAsPem, type HttpAnswer, httpRequest, jsonOf, retryAfterOf } from "../pki/issuers/http.ts";
 import type { PrivateKey } from "../pki/keys.ts";
 import { backoffMs } from "../pki/renewal.ts";
 import { VERSION } from "../version.ts";
@@ -53,7 +53,7 @@ export class AcmeServer {
       throw new PkiError("ISSUER_MISCONFIGURED", "the ACME directory must be an https URL with no user or password");
     }
     this.url = url.href;
-    this.#ca = ca === undefined ? undefined : certificatesToPem(readCertificates(ca));
+    this.#ca = caAsPem(ca);
   }
 
   async directory(signal?: AbortSignal): Promise<Directory> {

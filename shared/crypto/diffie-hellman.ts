@@ -1,7 +1,7 @@
 import type { KeyExchange, KeyShare, Random } from "./provider.ts";
 
 export type NistCurve = "p256" | "p384" | "p521";
-export const SCALAR_LENGTHS = { p256: 32, p384: 48, p521: 66 } as const;
+const SCALAR_LENGTHS = { p256: 32, p384: 48, p521: 66 } as const;
 
 /** In Diffie-Hellman both sides do the same, so answering is offering and finishing at once. */
 export function diffieHellman(offer: (random?: Random) => KeyShare): KeyExchange {

@@ -58,13 +58,6 @@ export function decodePkcs8(pkcs8: Uint8Array): { type: KeyType; key: Uint8Array
   return { type, key: fields(inner, INTEGER, OCTET_STRING)[1] };
 }
 
-export function encodePkcs8(type: Exclude<KeyType, "rsa">, key: Uint8Array): Uint8Array {
-  const octets = encode(OCTET_STRING, key);
-  const inner = type === "ed25519" ? octets : encode(SEQUENCE, encode(INTEGER, Uint8Array.of(1)), octets);
-  const algorithm = encode(SEQUENCE, fromHex(ALGORITHMS[type]));
-  return encode(SEQUENCE, encode(INTEGER, Uint8Array.of(0)), algorithm, encode(OCTET_STRING, inner));
-}
-
 export function rsaPublicKeyOf(rsaPrivateKey: Uint8Array): Uint8Array {
   const [, modulus, exponent] = fields(rsaPrivateKey, INTEGER, INTEGER, INTEGER);
   return encode(SEQUENCE, encode(INTEGER, modulus), encode(INTEGER, exponent));

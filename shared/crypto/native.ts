@@ -61,14 +61,7 @@ function privateKeyOf(key: KeyObject): PrivateKey {
       }
       return crypto.sign(hashOf(algorithm), data, withPadding(key, algorithm));
     },
-    exportPkcs8: () => key.export({ format: "der", type: "pkcs8" }),
   };
-}
-
-function generate(type: KeyType, modulusLength: number): KeyObject {
-  if (type === "rsa") return crypto.generateKeyPairSync("rsa", { modulusLength }).privateKey;
-  if (type === "ed25519") return crypto.generateKeyPairSync("ed25519").privateKey;
-  return crypto.generateKeyPairSync("ec", { namedCurve: OPENSSL_CURVES[type] }).privateKey;
 }
 
 /** A string is far cheaper for Node to return than a Buffer. */
@@ -124,5 +117,4 @@ export const nativeProvider: CryptoProvider = {
     publicKeyOf(crypto.createPublicKey({ key: spki as Buffer, format: "der", type: "spki" }), spki),
   importPrivateKey: (pkcs8) =>
     privateKeyOf(crypto.createPrivateKey({ key: pkcs8 as Buffer, format: "der", type: "pkcs8" })),
-  generateKey: (type, rsaBits = 2048) => privateKeyOf(generate(type, rsaBits)),
 };

@@ -1,13 +1,12 @@
 import { ed25519 } from "@noble/curves/ed25519.js";
 import { p256, p384, p521 } from "@noble/curves/nist.js";
 import { sha256, sha384, sha512 } from "@noble/hashes/sha2.js";
-import { decodePkcs8, decodeSpki, encodePkcs8, encodeSpki, rsaBitsOf, rsaPublicKeyOf } from "./key-encoding.ts";
+import { decodePkcs8, decodeSpki, encodeSpki, rsaBitsOf, rsaPublicKeyOf } from "./key-encoding.ts";
 import {
   algorithmFitsKey,
   CURVE_BITS,
   HASH_LENGTHS,
   type KeyType,
-  type MaybePromise,
   type PrivateKey,
   type PublicKey,
   type SignatureAlgorithm,
@@ -77,17 +76,5 @@ export function importPrivateKey(der: Uint8Array): PrivateKey {
       if (type === "ed25519") return ed25519.sign(data, key);
       return CURVES[type].sign(HASHES[(algorithm as Hashed).hash](data), key, { ...ECDSA, extraEntropy: true });
     },
-    exportPkcs8: () => new Uint8Array(pkcs8),
   };
-}
-
-async function generateRsa(modulusLength: number): Promise<PrivateKey> {
-  const parameters = { name: "RSA-PSS", hash: "SHA-256", modulusLength, publicExponent: Uint8Array.of(1, 0, 1) };
-  const { privateKey } = await crypto.subtle.generateKey(parameters, true, ["sign", "verify"]);
-  return importPrivateKey(new Uint8Array(await crypto.subtle.exportKey("pkcs8", privateKey)));
-}
-
-export function generateKey(type: KeyType, rsaBits = 2048): MaybePromise<PrivateKey> {
-  if (type === "rsa") return generateRsa(rsaBits);
-  return importPrivateKey(encodePkcs8(type, (type === "ed25519" ? ed25519 : CURVES[type]).utils.randomSecretKey()));
 }

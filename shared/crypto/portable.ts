@@ -7,7 +7,7 @@ import { randomBytes } from "@noble/hashes/utils.js";
 import { ml_kem768 } from "@noble/post-quantum/ml-kem.js";
 import { diffieHellman, type NistCurve, uncompressedPoint, withRandomScalar } from "./diffie-hellman.ts";
 import { NobleAead, nobleMlKem } from "./noble-adapters.ts";
-import { CURVES, generateKey, HASHES, importPrivateKey, importPublicKey } from "./portable-keys.ts";
+import { CURVES, HASHES, importPrivateKey, importPublicKey } from "./portable-keys.ts";
 import type { CryptoProvider, KeyExchange, KeyExchangeName, KeyShare } from "./provider.ts";
 
 function shareOf(scalar: Uint8Array, publicKey: Uint8Array, agree: (answer: Uint8Array) => Uint8Array): KeyShare {
@@ -61,5 +61,4 @@ export const portableProvider: CryptoProvider = {
   keyExchange: (name) => keyExchanges[name],
   importPublicKey,
   importPrivateKey,
-  generateKey,
 };

@@ -2,6 +2,7 @@
 import { createCipheriv, createHash, createHmac } from "node:crypto";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
+import { makeKey } from "../pki/testing/index.ts";
 import { nativeProvider } from "./native.ts";
 import { portableProvider } from "./portable.ts";
 import type { AeadName, KeyType, SignatureAlgorithm } from "./provider.ts";
@@ -102,31 +103,28 @@ describe.each([
     },
   );
 
-  test.each(Object.keys(ALGORITHMS) as KeyType[])(
-    "makes %s keys and signatures that the other accepts",
-    async (type) => {
-      const key = await provider.generateKey(type, 1024);
-      const twin = other.importPrivateKey(key.exportPkcs8());
-      const publicKey = other.importPublicKey(key.publicKey.spki);
-      expect([hex(twin.publicKey.spki), publicKey.type, publicKey.bits]).toEqual([
-        hex(key.publicKey.spki),
-        type,
-        key.publicKey.bits,
-      ]);
-      const data = Buffer.from("signed");
-      for (const algorithm of ALGORITHMS[type]) {
-        const signature = await key.sign(algorithm, data);
-        expect(await publicKey.verify(algorithm, data, signature)).toBe(true);
-        expect(await publicKey.verify(algorithm, Buffer.from("forged"), signature)).toBe(false);
-        expect(await publicKey.verify(algorithm, data, signature.subarray(1))).toBe(false);
-        const misfit: SignatureAlgorithm = { name: type === "rsa" ? "ecdsa" : "rsa-pkcs1", hash: "sha256" };
-        expect(await publicKey.verify(misfit, data, signature)).toBe(false);
-      }
-    },
-  );
+  test.each(Object.keys(ALGORITHMS) as KeyType[])("makes %s signatures that the other accepts", async (type) => {
+    const { pkcs8 } = makeKey(type === "rsa" ? "rsa-1024" : type === "ed25519" ? type : `ecdsa-${type}`);
+    const [key, twin] = [provider.importPrivateKey(pkcs8), other.importPrivateKey(pkcs8)];
+    const publicKey = other.importPublicKey(key.publicKey.spki);
+    expect([hex(twin.publicKey.spki), publicKey.type, publicKey.bits]).toEqual([
+      hex(key.publicKey.spki),
+      type,
+      key.publicKey.bits,
+    ]);
+    const data = Buffer.from("signed");
+    for (const algorithm of ALGORITHMS[type]) {
+      const signature = await key.sign(algorithm, data);
+      expect(await publicKey.verify(algorithm, data, signature)).toBe(true);
+      expect(await publicKey.verify(algorithm, Buffer.from("forged"), signature)).toBe(false);
+      expect(await publicKey.verify(algorithm, data, signature.subarray(1))).toBe(false);
+      const misfit: SignatureAlgorithm = { name: type === "rsa" ? "ecdsa" : "rsa-pkcs1", hash: "sha256" };
+      expect(await publicKey.verify(misfit, data, signature)).toBe(false);
+    }
+  });
 
-  test("refuses a key that is cut short, or off its curve", async () => {
-    const { spki } = (await provider.generateKey("p256")).publicKey;
+  test("refuses a key that is cut short, or off its curve", () => {
+    const { spki } = provider.importPrivateKey(makeKey().pkcs8).publicKey;
     expect(() => provider.importPublicKey(spki.subarray(0, -1))).toThrow();
     expect(() => provider.importPublicKey(Uint8Array.from(spki).fill(1, -8))).toThrow();
   });

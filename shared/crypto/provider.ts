@@ -31,7 +31,6 @@ export interface Signer {
 
 export interface PrivateKey extends Signer {
   readonly publicKey: PublicKey;
-  exportPkcs8(): Uint8Array;
 }
 
 export interface RunningHash {
@@ -85,8 +84,6 @@ export interface CryptoProvider {
   importPublicKey(spki: Uint8Array): PublicKey;
   /** Takes an unencrypted PKCS#8 key in DER. Throws like `importPublicKey`. */
   importPrivateKey(pkcs8: Uint8Array): PrivateKey;
-  /** `rsaBits` is 2048 by default. */
-  generateKey(type: KeyType, rsaBits?: number): MaybePromise<PrivateKey>;
 }
 
 export const HASH_LENGTHS: Readonly<Record<HashName, number>> = { sha256: 32, sha384: 48, sha512: 64 };

@@ -1,5 +1,8 @@
 import { PkiError } from "./errors.ts";
 
+/** A timer set for longer than this, some 24 days, fires at once. */
+export const MAX_TIMER_MS: number = 2 ** 31 - 1;
+
 /** Runs `work` until it ends, `cancel` fires or the time is up, even if the work ignores its signal. */
 export async function withDeadline<T>(
   who: string,
@@ -14,9 +17,12 @@ export async function withDeadline<T>(
   });
   const passOn = (): void => stop.abort(cancel?.reason);
   cancel?.addEventListener("abort", passOn);
-  const timer = setTimeout(() => {
-    stop.abort(new PkiError("ISSUER_UNAVAILABLE", `${who} did not answer within ${timeoutMs / 1000} s`));
-  }, timeoutMs);
+  const timer = setTimeout(
+    () => {
+      stop.abort(new PkiError("ISSUER_UNAVAILABLE", `${who} did not answer within ${timeoutMs / 1000} s`));
+    },
+    Math.min(timeoutMs, MAX_TIMER_MS),
+  );
   try {
     return await Promise.race([stopped, work(stop.signal)]);
   } finally {

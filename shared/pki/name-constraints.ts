@@ -16,6 +16,8 @@ interface Name {
 
 /** Names times constraints; both come from the peer. */
 const MAX_COMPARISONS = 65_536;
+/** Each comparison reads both of its sides, and either can be most of a certificate. */
+const MAX_BYTES_COMPARED = 4 * 1024 * 1024;
 
 export function checkNameConstraints(ca: Certificate, certificate: Certificate): void {
   if (!ca.nameConstraints) return;
@@ -24,7 +26,10 @@ export function checkNameConstraints(ca: Certificate, certificate: Certificate):
   const refuse = (why: string): never => {
     throw new PkiError("NAME_CONSTRAINT_VIOLATED", `the name constraints of CA ${describeCertificate(ca)} ${why}`);
   };
-  if (names.length * (permitted.length + excluded.length) > MAX_COMPARISONS) refuse("are too many to check");
+  const constraints = [...permitted, ...excluded];
+  const bytes = names.length * sizeOf(constraints) + constraints.length * sizeOf(names);
+  if (names.length * constraints.length > MAX_COMPARISONS || bytes > MAX_BYTES_COMPARED)
+    refuse("are too many to check");
 
   for (const name of names) {
     const sameForm = ({ tag }: Name): boolean => tag === name.tag;
@@ -47,6 +52,7 @@ function namesOf({ altNames, subject }: Certificate): Name[] {
   ];
 }
 
+const sizeOf = (names: readonly Name[]): number => names.reduce((sum, { content }) => sum + content.length, 0);
 const lower = (bytes: Uint8Array): string => toLatin1(bytes).toLowerCase();
 const hostOf = (bytes: Uint8Array): string => lower(bytes).replace(/\.$/, "");
 

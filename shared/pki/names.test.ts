@@ -31,6 +31,8 @@ test("a SPIFFE ID must be the only URI, and match exactly", () => {
   for (const uris of [[], [id, "spiffe://td/web/shop"], [`${id}/`], ["spiffe://td/API/shop"]]) {
     expect(() => checkSpiffeId(named({ uris }), [id])).toThrow(expect.objectContaining({ code: "NAME_MISMATCH" }));
   }
+  // A string has `includes` too, and would match any ID that it begins with.
+  expect(() => checkSpiffeId(named({ uris: [id] }), `${id}-prod` as never)).toThrow("must be a list");
 });
 
 test("workloads are named as OSM names them, and a dot in an account stays a dot", () => {

@@ -39,6 +39,7 @@ export function spiffeIdOf({ uris }: Named): string | undefined {
 }
 
 export function checkSpiffeId(certificate: Named, expected: readonly string[]): void {
+  if (!Array.isArray(expected)) throw new TypeError("the SPIFFE IDs to expect must be a list");
   const id = spiffeIdOf(certificate);
   if (id === undefined || !expected.includes(id)) throw mismatch(certificate, expected);
 }

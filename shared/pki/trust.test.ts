@@ -72,6 +72,12 @@ describe("refuses", () => {
     expect(await ourRefusal({ roots: [ca.root], chain })).toBe("NAME_CONSTRAINT_VIOLATED");
   });
 
+  test("names and constraints that are few, but too long to compare in bounded time", async () => {
+    const ca = makeCa({ excluded: { dns: Array.from({ length: 200 }, (_, i) => `${i}.test`) } });
+    const { chain } = ca.leaf({ commonName: "long", dnsNames: ["a".repeat(40_000)] });
+    expect(await ourRefusal({ roots: [ca.root], chain })).toBe("NAME_CONSTRAINT_VIOLATED");
+  });
+
   test("a key that may not sign, and a weak one", async () => {
     const ca = makeCa();
     const roots = [ca.root];

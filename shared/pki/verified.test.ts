@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test, vi } from "vitest";
 import { createCsr } from "./csr.ts";
 import { publicKeyOf } from "./keys.ts";
@@ -50,3 +51,17 @@ test("a slow authority is given up on, and a lifetime under 10 s never reaches i
   await expect(issuer.issue(request)).rejects.toMatchObject({ code: "ISSUER_UNAVAILABLE" });
   await expect(issuer.issue({ ...request, lifetimeMs: 9999 })).rejects.toThrow("at least 10 s");
 });
+
+test("a request without a common name allows no other name either", async () => {
+  const issue = async () => [...sign({ dnsNames: ["undefined"] }), ca.root];
+  const csr = createCsr(key, { uris: names.uris });
+  await expect(verifiedIssuer({ name: "X", issue }).issue({ ...request, csr })).rejects.toThrow("also names");
+});
+
+test.each([Infinity, 30 * DAY])(
+  "a time-out of %d ms, which no timer holds, does not end at once",
+  async (timeoutMs) => {
+    const issue = () => sleep(10, [...sign(), ca.root]);
+    expect(await verifiedIssuer({ name: "X", issue }, { timeoutMs }).issue(request)).toHaveLength(1);
+  },
+);

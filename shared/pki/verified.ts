@@ -129,7 +129,8 @@ export function checkLeaf(
   }
   if (missing) throw bad(`lacks the name ${quote(missing)}`);
   // Many authorities repeat the common name among the alternative names.
-  const allowed = [...asked, `DNS:${csr.commonName?.toLowerCase()}`, `IP:${csr.commonName}`];
+  const repeated = csr.commonName ? [csr.commonName] : [];
+  const allowed = [...asked, ...listAltNames({ dnsNames: repeated, ipAddresses: repeated })];
   const added = given.find((each) => !allowed.includes(each));
   if (added) throw bad(`also names ${quote(added)}, which was not asked for`);
   return leaf;

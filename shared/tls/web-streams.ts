@@ -1,4 +1,5 @@
 import { createClient } from "./client.ts";
+import { ALERT_LINGER_MS, handshakeTimer } from "./deadlines.ts";
 import { TlsError } from "./errors.ts";
 import { createServer } from "./server.ts";
 import type { ClientOptions, ConnectionState, ServerOptions, TlsCallbacks, TlsConnection } from "./types.ts";
@@ -38,11 +39,8 @@ export async function acceptStreams(
   return new StreamBridge(transport, (callbacks) => createServer(options, callbacks)).handshake(options);
 }
 
-const HANDSHAKE_TIMEOUT_MS = 120_000;
 /** Large chunks are fed in slices, so that a pending hook never has much to hold. */
 const SLICE = 64 * 1024;
-/** How long a peer that is not reading can delay the end of a failed connection. */
-const ALERT_LINGER_MS = 1000;
 
 const ignore = (): void => {};
 
@@ -66,11 +64,9 @@ class StreamBridge implements TlsCallbacks {
     this.#writer = transport.writable.getWriter();
   }
 
-  async handshake({ signal, handshakeTimeout = HANDSHAKE_TIMEOUT_MS }: HandshakeLimits): Promise<SecureStreams> {
+  async handshake({ signal, handshakeTimeout }: HandshakeLimits): Promise<SecureStreams> {
     const onAbort = (): void => this.error(signal!.reason);
-    const onDeadline = (): void =>
-      this.error(new TlsError("timeout", `the TLS handshake took over ${handshakeTimeout} ms`));
-    const deadline = setTimeout(onDeadline, handshakeTimeout);
+    const deadline = handshakeTimer(handshakeTimeout, (error) => this.error(error));
     signal?.addEventListener("abort", onAbort);
     if (signal?.aborted) onAbort();
     try {

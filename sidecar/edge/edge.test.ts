@@ -83,8 +83,18 @@ test("silent clients are bounded in time and number, and their places come back"
       ),
   );
   await Promise.all(silent);
-  expect(logged()).toContain("too many connections");
+  expect(logged()).toContain("too many handshakes");
   await eventually(() => presented(port, shop));
+});
+
+test("silent clients that take every place do not keep a real one out", async () => {
+  const { port } = await setUp({ limits: { maxPendingHandshakes: 2, handshakeTimeoutMs: 600_000 } });
+  for (let count = 0; count < 4; count++)
+    await once(
+      connect(local(port)).on("error", () => {}),
+      "connect",
+    );
+  expect(await text((await dial(port, shop)).end("x"))).toBe("shop:x");
 });
 
 test("the app can be told the client's address", async () => {

@@ -45,7 +45,8 @@ export class Edge {
   readonly #servers: Server[] = [];
   readonly #clients = new Set<Channel>();
   readonly #owner = { channelGone: (channel: Channel): void => this.#forget(channel) };
-  #handshakes = 0;
+  /** Oldest first. */
+  readonly #handshakes = new Set<Channel>();
   #refusals = { second: 0, count: 0 };
   #onEmpty: (() => void) | undefined;
 
@@ -105,20 +106,26 @@ export class Edge {
   #accept(client: Channel): void {
     const { maxConnections, maxPendingHandshakes, handshakeTimeoutMs } = this.#limits;
     const from = unmapped(client.socket.remoteAddress ?? "");
-    if (this.#clients.size >= maxConnections || this.#handshakes >= maxPendingHandshakes) {
-      this.#refused("too many connections", { from, open: this.#clients.size, handshakes: this.#handshakes });
+    if (this.#clients.size >= maxConnections) {
+      this.#refused("too many connections", { from, open: this.#clients.size });
       client.reset();
       return;
     }
+    if (this.#handshakes.size >= maxPendingHandshakes) {
+      // Were the newcomer refused, a few idle sockets from anywhere would keep everyone out.
+      const [oldest] = this.#handshakes;
+      this.#refused("too many handshakes; cutting the oldest", { handshakes: this.#handshakes.size });
+      oldest?.abort(new Error("it gave way to a newer one"));
+    }
     this.#clients.add(client);
     client.owner = this.#owner;
-    this.#handshakes++;
+    this.#handshakes.add(client);
     const timer = setTimeout(() => {
       client.abort(new Error(`no TLS handshake within ${handshakeTimeoutMs} ms`));
     }, handshakeTimeoutMs);
     const over = (): void => {
       clearTimeout(timer);
-      this.#handshakes--;
+      this.#handshakes.delete(client);
       client.sink = IGNORE;
     };
     client.sink = {

@@ -5,12 +5,13 @@ import { hashFor, parsePublicKey, SUPPORTED_KEYS } from "../algorithms.ts";
 import type { Certificate } from "../certificate.ts";
 import { withDeadline } from "../deadline.ts";
 import { PkiError } from "../errors.ts";
-import { certificatesToPem, type FileContent, readCertificates } from "../files.ts";
+import type { FileContent } from "../files.ts";
 import type { Issuer } from "../issuer.ts";
 import type { PublicKey } from "../key-types.ts";
 import { isSameKey } from "../keys.ts";
 import { DEFAULT_TIMEOUT_MS, type IssuerOptions } from "../verified.ts";
 import type { CaSigner } from "./certificate-writer.ts";
+import { caAsPem } from "./http.ts";
 import { loadSdk, sdkError } from "./sdk.ts";
 import { createSigningIssuer, type RootOptions, writeRoot } from "./tresor.ts";
 
@@ -90,7 +91,7 @@ async function connect({ vaultUrl, credential, ca }: AzureKeyOptions): Promise<K
     throw new PkiError("ISSUER_MISCONFIGURED", "the address of an Azure key vault must be an https URL");
   }
   const { KeyClient } = await loadSdk("@azure/keyvault-keys", () => import("@azure/keyvault-keys"));
-  const transport = ca === undefined ? {} : { tlsOptions: { ca: certificatesToPem(readCertificates(ca)) } };
+  const transport = ca === undefined ? {} : { tlsOptions: { ca: caAsPem(ca) } };
   // The SDK gives a token only to a host inside the domain that the token is for, which an emulator is not.
   const disableChallengeResourceVerification = ["localhost", "127.0.0.1"].includes(new URL(vaultUrl).hostname);
   const settings = { ...transport, disableChallengeResourceVerification };

@@ -4,7 +4,7 @@ import { type Certificate, parseSigned } from "../certificate.ts";
 import type { Csr } from "../csr.ts";
 import { withDeadline } from "../deadline.ts";
 import { PkiError } from "../errors.ts";
-import { certificatesToPem, type FileContent, readCertificates, readPrivateKey } from "../files.ts";
+import { type FileContent, readCertificates, readPrivateKey } from "../files.ts";
 import type { IssueRequest, Issuer, RenewalWindow, RevokeOptions } from "../issuer.ts";
 import { KEY_TYPES } from "../key-types.ts";
 import { type KeyPair, publicKeyOf } from "../keys.ts";
@@ -12,6 +12,7 @@ import { checkOcsp } from "../ocsp.ts";
 import { checkChain, checkLeaf, DEFAULT_TIMEOUT_MS, type IssuerOptions, verifiedIssuer } from "../verified.ts";
 import { type ChallengeAddress, challenger } from "./certmaker-challenge.ts";
 import {
+  caAsPem,
   certificatesIn,
   type HttpAnswer,
   httpService,
@@ -150,7 +151,7 @@ export function createCertMakerIssuer(options: CertMakerOptions): CertMakerIssue
   function isRevoked(certificate: Certificate, cancel?: AbortSignal): Promise<boolean> {
     // The address in the certificate is the server's idea of its own, which may not be the way to it from here.
     const url = `${options.url.replace(/\/$/, "")}/api/v1/ocsp`;
-    const ca = options.ca === undefined ? undefined : certificatesToPem(readCertificates(options.ca));
+    const ca = caAsPem(options.ca);
     return withDeadline(NAME, timeoutMs, cancel, async (signal) => {
       const answer = await checkOcsp([certificate, ...(await roots(signal))], { url, ca, signal });
       if (answer?.status === "unknown") throw new PkiError("ISSUER_REFUSED", `${NAME} does not know the certificate`);

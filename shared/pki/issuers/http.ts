@@ -73,6 +73,11 @@ export interface ServiceOptions {
   ca?: FileContent | undefined;
 }
 
+/** A user's file of CAs, however it was saved, in the one form that Node reads. */
+export function caAsPem(ca: FileContent | undefined): string | undefined {
+  return ca === undefined ? undefined : certificatesToPem(readCertificates(ca));
+}
+
 export type Send = (path: string, request?: Omit<HttpRequest, "ca">) => Promise<HttpAnswer>;
 
 /** Sends to paths below one address. */
@@ -84,7 +89,7 @@ export function httpService(who: string, options: ServiceOptions): Send {
       `the address of ${who} must be an http or https URL with no user or query`,
     );
   }
-  const ca = options.ca === undefined ? undefined : certificatesToPem(readCertificates(options.ca));
+  const ca = caAsPem(options.ca);
   const prefix = base.origin + base.pathname.replace(/\/$/, "");
   return (path, request) => httpRequest(who, new URL(prefix + path), { ...request, ca });
 }

@@ -41,7 +41,8 @@ export class Keeper {
   readonly #closed = new AbortController();
   #held: Held | undefined;
   #round: Promise<void> | undefined;
-  #usable: PromiseWithResolvers<void> | undefined;
+  /** Those who wait for something to serve, or for the round to end. */
+  #waiting: (() => void)[] = [];
   #failure: { error: unknown; count: number; retryAt: number } | undefined;
   #nextRoundAt = 0;
   /** In a row, each in the first third of a certificate's life. */
@@ -71,9 +72,8 @@ export class Keeper {
   /** Waits only while there is nothing to serve. While backing off, rejects with the last error. */
   async get(): Promise<ServedCertificate> {
     if (!this.current && (this.#round || Date.now() >= (this.#failure?.retryAt ?? 0))) {
-      this.#usable ??= Promise.withResolvers();
       void this.refresh();
-      await this.#usable.promise;
+      await new Promise<void>((resolve) => this.#waiting.push(resolve));
     }
     const { current } = this;
     if (current) return current;
@@ -243,7 +243,6 @@ export class Keeper {
   }
 
   #wake(): void {
-    this.#usable?.resolve();
-    this.#usable = undefined;
+    for (const resolve of this.#waiting.splice(0)) resolve();
   }
 }

@@ -231,3 +231,10 @@ test("names that clients choose are bounded in orders and in memory", async () =
   const renewed = issue.mock.calls.flatMap(([{ replaces }]) => replaces?.dnsNames ?? []);
   expect(renewed.sort()).toEqual(["a.test", "c.test"]);
 });
+
+test("without a cache, the certificate of a name that a client chose is not kept once it is dropped", async () => {
+  const chosen = setUp({ hostPolicy: () => true, maxCertificates: 1 });
+  const listed = setUp({ hostPolicy: ["a.test", "b.test"], maxCertificates: 1 });
+  for (const host of ["a.test", "b.test", "a.test"]) await Promise.all([chosen.serial(host), listed.serial(host)]);
+  expect([chosen.issue.mock.calls.length, listed.issue.mock.calls.length]).toEqual([3, 2]);
+});

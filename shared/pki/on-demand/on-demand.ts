@@ -40,7 +40,7 @@ const MAX_PENDING = 64;
 /** Gets certificates on first use, and keeps them fresh. */
 export class OnDemandCertificates extends CertificateHooks {
   readonly #options: OnDemandOptions;
-  readonly #cache: CertificateCache;
+  readonly #cache: CertificateCache | undefined;
   readonly #allow: (host: string) => Promise<string>;
   /** By domain, the one used last at the end. */
   readonly #servers = new Map<string, Keeper>();
@@ -52,7 +52,8 @@ export class OnDemandCertificates extends CertificateHooks {
     super();
     this.#options = options;
     this.#allow = compilePolicy(options.hostPolicy);
-    this.#cache = options.cache ?? new MemoryCache();
+    // Where clients choose the names, one cache in memory would grow without end. Each then has its own, dropped with it.
+    this.#cache = options.cache ?? (typeof options.hostPolicy === "function" ? undefined : new MemoryCache());
     this.#timer = setInterval(() => this.#refreshDue(), CHECK_INTERVAL_MS).unref();
   }
 
@@ -111,7 +112,7 @@ export class OnDemandCertificates extends CertificateHooks {
 
   #keep(name: string, names: Names, checkAllowed?: () => Promise<void>): Keeper {
     if (this.#closed) throw new PkiError("REQUEST_INVALID", "these on-demand certificates have been closed");
-    return new Keeper({ ...this.#options, cache: this.#cache, name, names, checkAllowed });
+    return new Keeper({ ...this.#options, cache: this.#cache ?? new MemoryCache(), name, names, checkAllowed });
   }
 
   #drop(domain: string): void {

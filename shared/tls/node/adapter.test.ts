@@ -1,3 +1,4 @@
+import { constants } from "node:crypto";
 import { once } from "node:events";
 import http from "node:http";
 import https from "node:https";
@@ -95,7 +96,8 @@ test("node:tls's options choose suite, group, protocol and certificate", async (
 });
 
 test.each([
-  [{ checkServerIdentity: () => {} }, "use tls.identity"],
+  [{ SNICallback: () => {} }, "use tls.getCertificate"],
+  [{ sessionTimeout: 300 }, "sessionTimeout option is not supported"],
   [{ crl: "x" }, "crl option is not supported"],
   [{ maxVersion: "TLSv1.2" }, "must be TLSv1.3"],
   [{ ecdhCurve: "X448" }, "X448"],
@@ -125,6 +127,19 @@ describe("verification", () => {
     expect((await once(client, "error"))[0]).toMatchObject({ alert: "certificate_required" });
     expect((await refused)[0]).toMatchObject({ code: "no_certificate" });
     expect(listener).not.toHaveBeenCalled();
+  });
+
+  test("is not turned off by an engine option that is left unset", async () => {
+    const server = createServer({ ...files, requestCert: true, tls: { clientAuth: undefined } }, (socket) =>
+      socket.end(),
+    );
+    const client = connect({ ...(await listen(server)), ca: ca.cert });
+    await expect(text(client)).rejects.toMatchObject({ alert: "certificate_required" });
+  });
+
+  test("takes one check of the server's identity, and drops neither of two", () => {
+    const both = { checkServerIdentity: () => undefined, tls: { identity: { spiffeIds: [] } } };
+    expect(() => connect({ socket: duplexPair()[0], ...both })).toThrow("not both");
   });
 
   test.each([
@@ -176,6 +191,12 @@ describe("a handshake that does not finish", () => {
     const written = new Promise((resolve) => client.write("early", resolve));
     expect((await once(client, "error"))[0].code).toBe("timeout");
     expect(await written).toBeInstanceOf(Error);
+  });
+
+  test("is given all the time that was asked for, beyond what a timer holds", async () => {
+    const verifyPeer = () => new Promise<void>((resolve) => setTimeout(resolve, 10));
+    const { client } = await connected({}, { handshakeTimeout: Infinity, tls: { verifyPeer } });
+    expect(client.authorized).toBe(true);
   });
 
   test("is an error when the peer hangs up", async () => {
@@ -243,4 +264,11 @@ test("setSecureContext gives new connections the new certificate, though they ho
   ]);
   server.setSecureContext(filesFrom(ca, { commonName: "renewed" }));
   expect(await visit()).toEqual(["renewed", false]);
+});
+
+test("SSL_OP_NO_TICKET turns resumption off", async () => {
+  const server = createServer({ ...files, secureOptions: constants.SSL_OP_NO_TICKET }, (socket) => socket.end());
+  const sessions = new SessionCache();
+  await text(connect({ ...(await listen(server)), ca: ca.cert, tls: { sessions } }));
+  expect(sessions.take(SERVER_NAME)).toBeUndefined();
 });

@@ -1,8 +1,10 @@
 // From node:tls's options to the engine's.
+import { createPrivateKey } from "node:crypto";
+import { readFileSync } from "node:fs";
 import { nativeProvider } from "../../crypto/native.ts";
 import type { Certificate } from "../../pki/certificate.ts";
 import { PkiError } from "../../pki/errors.ts";
-import { readCertificates } from "../../pki/files.ts";
+import { type FileContent, readCertificates, readPrivateKey } from "../../pki/files.ts";
 import { toLatin1 } from "../../pki/latin1.ts";
 import { TrustBundle } from "../../pki/trust.ts";
 import { loadCertificate } from "../certificates.ts";
@@ -11,11 +13,14 @@ import { encode, Reader, vector } from "../messages/wire.ts";
 import { GROUPS, type GroupName, SUITES, type SuiteName } from "../registry.ts";
 import type { CertifiedKey, CommonOptions } from "../types.ts";
 
-type Files = string | Uint8Array | readonly (string | Uint8Array)[];
+type Files = FileContent | readonly FileContent[];
+type Key = FileContent | { pem: FileContent; passphrase?: string };
 
 export interface SecureContextOptions {
   /** One key for each chain in `cert`. */
-  key?: Files;
+  key?: FileContent | readonly Key[];
+  /** For keys in encrypted PEM. */
+  passphrase?: string;
   cert?: Files;
   /** Node's own roots by default. */
   ca?: Files;
@@ -39,12 +44,12 @@ export interface SocketOptions extends SecureContextOptions {
 const REFUSED = {
   pfx: "convert it to PEM, and give key and cert",
   crl: "check revocation in tls.verifyPeer",
-  checkServerIdentity: "use tls.identity",
   SNICallback: "use tls.getCertificate",
   ALPNCallback: "use tls.selectAlpn",
   sigalgs: "use tls.signatureSchemes",
   secureContext: "give key, cert and ca, or tls.certificates and tls.roots",
   secureProtocol: "only TLS 1.3 is spoken",
+  sessionTimeout: "sessions last 7 days; to end them sooner, change the keys of tls.tickets",
   pskCallback: "external pre-shared keys are not implemented",
 };
 
@@ -66,8 +71,12 @@ export function engineOptions(options: SecureContextOptions): CommonOptions {
   };
 }
 
-function certificatesOf({ cert = [], key = [] }: SecureContextOptions): CertifiedKey[] {
-  const [chains, keys] = [[cert].flat().filter(Boolean), [key].flat().filter(Boolean)];
+function certificatesOf({ cert = [], key = [], passphrase }: SecureContextOptions): CertifiedKey[] {
+  const chains = [cert].flat().filter(Boolean);
+  const keys = [key]
+    .flat()
+    .filter(Boolean)
+    .map((each) => decrypted(each, passphrase));
   if (chains.length !== keys.length) throw new TypeError("give as many keys in key as there are chains in cert");
   // As in node:tls, the two lists need not be in the same order.
   return chains.map((chain) => {
@@ -84,6 +93,21 @@ function certificatesOf({ cert = [], key = [] }: SecureContextOptions): Certifie
   });
 }
 
+function decrypted(key: Key, passphrase: string | undefined): FileContent {
+  if (typeof key === "object" && "pem" in key) return decrypted(key.pem, key.passphrase ?? passphrase);
+  if (passphrase === undefined) return key;
+  try {
+    return readPrivateKey(key).pkcs8;
+  } catch (error) {
+    if (!(error instanceof PkiError && error.code === "KEY_ENCRYPTED")) throw error;
+  }
+  try {
+    return createPrivateKey({ key: Buffer.from(key), passphrase }).export({ type: "pkcs8", format: "der" });
+  } catch {
+    throw new PkiError("KEY_ENCRYPTED", "the passphrase does not decrypt the private key");
+  }
+}
+
 let nodeBundle: TrustBundle | undefined;
 
 /** Read when first needed, since most users of this adapter bring their own roots. */
@@ -96,14 +120,22 @@ const nodeRoots: Pick<TrustBundle, "verify"> = {
 
 function readNodeRoots(): Certificate[] {
   const tls = process.getBuiltinModule("node:tls");
-  return (tls.getCACertificates?.() ?? tls.rootCertificates).flatMap((pem) => {
-    try {
-      return readCertificates(pem);
-    } catch {
-      // One odd root in the system's store must not take the others with it.
-      return [];
-    }
-  });
+  if (tls.getCACertificates) return tls.getCACertificates().flatMap((pem) => orNone(() => readCertificates(pem)));
+  // Before Node 22.15, nothing lists the extra roots.
+  const extra = process.env.NODE_EXTRA_CA_CERTS;
+  return [
+    ...tls.rootCertificates.flatMap((pem) => orNone(() => readCertificates(pem))),
+    ...(extra ? orNone(() => readCertificates(readFileSync(extra))) : []),
+  ];
+}
+
+/** One odd root in the system's store must not take the others with it. */
+function orNone(read: () => Certificate[]): Certificate[] {
+  try {
+    return read();
+  } catch {
+    return [];
+  }
 }
 
 function suitesOf(ciphers: string): SuiteName[] {

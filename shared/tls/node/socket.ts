@@ -1,16 +1,13 @@
 import { X509Certificate } from "node:crypto";
-import type { AddressInfo, Socket } from "node:net";
+import { type AddressInfo, Socket, type SocketReadyState } from "node:net";
 import { Duplex } from "node:stream";
-import type { PeerCertificate } from "node:tls";
-import { TlsError } from "../errors.ts";
+import type { DetailedPeerCertificate, PeerCertificate } from "node:tls";
+import { ALERT_LINGER_MS, handshakeTimer } from "../deadlines.ts";
 import type { ConnectionState, TlsCallbacks, TlsConnection } from "../types.ts";
+import { legacyCertificate, legacyChain } from "./legacy-certificate.ts";
 import type { SocketOptions } from "./options.ts";
 
 type Done = (error?: Error | null) => void;
-
-const HANDSHAKE_TIMEOUT_MS = 120_000;
-/** Closing with unread input resets the connection, which can take our alert with it. */
-const ALERT_LINGER_MS = 1000;
 
 /** A TLS connection over a socket or any other Duplex, with what node:http needs of a tls.TLSSocket. */
 export class TlsSocket extends Duplex {
@@ -23,6 +20,9 @@ export class TlsSocket extends Duplex {
   /** The stream ended without close_notify, so its end may have been forged. */
   truncated = false;
   timeout: number | undefined;
+  /** Of plaintext. */
+  bytesRead = 0;
+  bytesWritten = 0;
   readonly #transport: Duplex & Partial<Omit<Socket, keyof Duplex>>;
   readonly #requireCloseNotify: boolean;
   readonly #deadline: NodeJS.Timeout;
@@ -36,13 +36,15 @@ export class TlsSocket extends Duplex {
 
   /** Made by `connect` and by a server. */
   constructor(transport: Duplex, options: SocketOptions, create: (callbacks: TlsCallbacks) => TlsConnection) {
-    super({ allowHalfOpen: options.allowHalfOpen ?? false });
+    // As with a net.Socket, `close` says whether there was an error, so we emit it ourselves.
+    super({ allowHalfOpen: options.allowHalfOpen ?? false, emitClose: false });
     this.#transport = transport;
     this.#requireCloseNotify = options.requireCloseNotify ?? false;
     this.connection = create({
       send: (bytes) => this.#send(bytes),
       secure: () => this.#onSecure(),
       data: (buffer, start, end) => {
+        this.bytesRead += end - start;
         if (!this.push(Buffer.from(buffer.subarray(start, end)))) transport.pause();
       },
       end: () => {
@@ -59,10 +61,7 @@ export class TlsSocket extends Duplex {
         if (this.#transportEnded) this.#onTransportEnd();
       },
     });
-    const limit = options.handshakeTimeout || HANDSHAKE_TIMEOUT_MS;
-    const onDeadline = (): void =>
-      void this.destroy(new TlsError("timeout", `the TLS handshake took over ${limit} ms`));
-    this.#deadline = setTimeout(onDeadline, limit).unref();
+    this.#deadline = handshakeTimer(options.handshakeTimeout, (error) => this.destroy(error)).unref();
     this.#listenTo(transport);
   }
 
@@ -94,8 +93,15 @@ export class TlsSocket extends Duplex {
     return this.state?.peer && new X509Certificate(this.state.peer.leaf.der);
   }
 
-  getPeerCertificate(): Partial<PeerCertificate> {
-    return this.getPeerX509Certificate()?.toLegacyObject() ?? {};
+  getPeerCertificate(detailed = false): Partial<DetailedPeerCertificate> {
+    const peer = this.state?.peer;
+    if (!peer) return {};
+    return detailed ? legacyChain(peer) : legacyCertificate(peer.leaf);
+  }
+
+  /** Empty in a resumed handshake, where none is presented. */
+  getCertificate(): Partial<PeerCertificate> {
+    return this.state?.localCertificate ? legacyCertificate(this.state.localCertificate) : {};
   }
 
   exportKeyingMaterial(length: number, label: string, context?: Uint8Array): Buffer {
@@ -104,6 +110,16 @@ export class TlsSocket extends Duplex {
 
   get connecting(): boolean {
     return this.#transport.connecting ?? false;
+  }
+
+  get pending(): boolean {
+    return this.#transport.pending ?? false;
+  }
+
+  get readyState(): SocketReadyState {
+    if (this.connecting) return "opening";
+    if (this.readable) return this.writable ? "open" : "readOnly";
+    return this.writable ? "writeOnly" : "closed";
   }
 
   get remoteAddress(): string | undefined {
@@ -172,6 +188,7 @@ export class TlsSocket extends Duplex {
     this.#whenSecure(() => {
       if (!this.connection.writable) return done(new Error("the TLS connection is closed for writing"));
       this.connection.write(bytes);
+      this.bytesWritten += bytes.length;
       if (this.#unflushed === 0) done();
       else this.#afterFlush = done;
     });
@@ -198,13 +215,17 @@ export class TlsSocket extends Duplex {
     this.#afterSecure?.();
     this.#flushed(error ?? new Error("the socket was destroyed before the write was flushed"));
     done(error);
+    // A turn later, as with a net.Socket, so that code which awaited the last data can still wait for it.
+    setImmediate(() => this.emit("close", Boolean(error)));
   }
 
   #listenTo(transport: Duplex): void {
     // TLS closes each direction by itself, and the transport must not close ours when the peer closes its own.
     transport.allowHalfOpen = true;
     transport.on("data", (chunk: Buffer) => {
-      if (this.connection.receive(chunk)) return;
+      // The engine decrypts in place, which nobody else who holds the chunk must see.
+      const isOurs = transport instanceof Socket && transport.listenerCount("data") === 1;
+      if (this.connection.receive(isOurs ? chunk : Buffer.from(chunk))) return;
       this.#hookPending = true;
       transport.pause();
     });

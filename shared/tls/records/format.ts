@@ -5,7 +5,7 @@ import { TLS_1_2 } from "../registry.ts";
 
 export const RECORD_HEADER_LENGTH = 5;
 /** What follows the plaintext of a sealed record: its true type, and the tag. */
-export const RECORD_TRAILER_LENGTH: number = 1 + AEAD_TAG_LENGTH;
+const RECORD_TRAILER_LENGTH: number = 1 + AEAD_TAG_LENGTH;
 export const RECORD_OVERHEAD: number = RECORD_HEADER_LENGTH + RECORD_TRAILER_LENGTH;
 export const MAX_PLAINTEXT = 16384;
 export const MAX_CIPHERTEXT: number = MAX_PLAINTEXT + 256;
