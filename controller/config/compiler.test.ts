@@ -44,6 +44,7 @@ describe("Services", () => {
   test("a headless member is followed to its new address, ready or not", () => {
     const { cluster, config } = setUp();
     cluster.service("api", { clusterIP: "None" });
+    cluster.pod("api-1", { ip: "10.1.0.9" });
     cluster.slice("api", [["api-1", "10.1.0.9", { ready: false }]]);
     expect(config().services["shop/api:80"]).toMatchObject({
       clusterIPs: [],
@@ -59,7 +60,7 @@ describe("Services", () => {
       ["api-2", "10.1.0.2"],
     ]);
     expect(accounts()).toEqual(["shop/api"]);
-    cluster.pod("api-2", { meshed: false });
+    cluster.pod("api-2", { ip: "10.1.0.2", meshed: false });
     expect(accounts()).toEqual(["shop/api", undefined]);
     cluster.pod("api-1", { annotations: { "openservicemesh.io/inbound-port-exclusion-list": "1, 8080" } });
     expect(accounts()).toEqual([undefined, undefined]);
@@ -67,6 +68,7 @@ describe("Services", () => {
 
   test("a dual-stack pod is balanced over IPv4 alone", () => {
     const { cluster, endpoints } = setUp();
+    cluster.pod("api-1", { ipv6: "fd00::1" });
     cluster.slice("api", [["api-1", "fd00::1"]], "IPv6");
     expect(endpoints()).toMatchObject([
       { address: "10.1.0.1", ready: true },
@@ -77,11 +79,40 @@ describe("Services", () => {
   test("a pod that is shutting down is used only while no other is ready", () => {
     const { cluster, endpoints } = setUp();
     const leaving: [string, string, object] = ["api-1", "10.1.0.1", { ready: false, serving: true, terminating: true }];
-    cluster.pod("api-2");
+    cluster.pod("api-2", { ip: "10.1.0.2" });
     cluster.slice("api", [leaving]);
     expect(endpoints().map(({ ready }) => ready)).toEqual([true]);
     cluster.slice("api", [leaving, ["api-2", "10.1.0.2"]]);
     expect(endpoints().map(({ ready }) => ready)).toEqual([false, true]);
+  });
+
+  test("a slice cannot give its own pod an address that belongs to another namespace", () => {
+    const { cluster, config } = setUp();
+    cluster.pod("other/db-1", { ip: "10.2.0.1", meshed: false });
+    cluster.service("other/db", { clusterIP: "None" });
+    cluster.slice("other/db", [
+      ["db-1", "10.1.0.1"],
+      ["db-1", "10.96.0.1"],
+      ["db-1", "10.2.0.1"],
+    ]);
+    expect(config().services["other/db:80"]!.endpoints.map(({ address }) => address)).toEqual(["10.2.0.1"]);
+  });
+
+  test.each([15000, 15001, 15003])("a Service does not open the sidecar's own port %d", (targetPort) => {
+    const { cluster, config } = setUp();
+    cluster.service("api", {}, { targetPort });
+    expect(config("api-1").inbound).toEqual([]);
+  });
+
+  test("the sidecar's metrics port is not captured, so a meshed scraper dials it in plaintext", () => {
+    const { cluster, endpoints } = setUp();
+    cluster.add("EndpointSlice", "api-ipv4", {
+      metadata: { labels: { "kubernetes.io/service-name": "api" } },
+      addressType: "IPv4",
+      ports: [{ port: 15010 }],
+      endpoints: [{ addresses: ["10.1.0.1"], targetRef: { kind: "Pod", name: "api-1" } }],
+    });
+    expect(endpoints().map(({ account }) => account)).toEqual([undefined]);
   });
 
   test("what is outside the mesh is left to Egress", () => {
@@ -234,14 +265,37 @@ describe("cost", () => {
   });
 });
 
+test("a timeout that is meant as for ever does not overflow a timer, which would fire at once", () => {
+  const { cluster, config } = setUp();
+  const ever = "87600h";
+  const limits = { handshakeTimeout: ever, headTimeout: ever, drainTimeout: ever };
+  cluster.add("MeshConfig", "osm-system/osm-mesh-config", { spec: { sidecar: { limits } } });
+  cluster.add("UpstreamTrafficSetting", "api", {
+    spec: { host: "api.shop.svc.cluster.local", connectionSettings: { tcp: { connectTimeout: ever } } },
+  });
+  cluster.add("Retry", "api", {
+    spec: {
+      source: web,
+      destinations: [{ kind: "Service", namespace: "shop", name: "api" }],
+      retryPolicy: { retryOn: "5xx", perTryTimeout: ever, retryBackoffBaseInterval: ever },
+    },
+  });
+  const { retry, limits: upstream } = config().services["shop/api:80"]!;
+  const waits = [retry!.perTryTimeoutMs, 10 * retry!.backoffBaseMs, upstream!.connectTimeoutMs!];
+  for (const ms of [...waits, ...Object.values(config().settings.limits)]) {
+    expect(ms).toBeGreaterThan(24 * 3_600_000);
+    expect(ms).toBeLessThan(2 ** 31);
+  }
+});
+
 test("after any series of changes, each view equals one compiled from nothing", () => {
   const changes: ((cluster: TestCluster, a: string, b: string, flag: boolean) => void)[] = [
     (cluster, a) => cluster.app(a),
     (cluster, a, b, meshed) => cluster.pod(`${a}-1`, { account: b, meshed }),
     (cluster, a, b, ready) =>
       cluster.slice(a, [
-        [`${a}-1`, "10.1.0.5", { ready }],
-        [`${b}-1`, "10.1.0.6"],
+        [`${a}-1`, "10.1.0.1", { ready }],
+        [`${b}-1`, "10.1.0.1"],
       ]),
     (cluster, a, _, flag) => cluster.service(a, {}, { port: flag ? 80 : 81 }),
     (cluster, a, b) => cluster.target(a, b),

@@ -4,6 +4,7 @@ import { EndpointSlice, Service } from "../../shared/api/core.ts";
 import { INBOUND_EXCLUSIONS_ANNOTATION, SERVICE_NAME_LABEL } from "../../shared/api/labels.ts";
 import { parseHostPort, Workload } from "../../shared/api/workload.ts";
 import type { Account, ServiceEndpoint } from "../../shared/protocol/config.ts";
+import { POD_PORTS } from "../../shared/protocol/pod.ts";
 import type { Change, StoreReader } from "../store/store.ts";
 import { findWorkload, type MeshWorkload, workloadOf } from "../store/workloads.ts";
 import { type ServicePort, selects, targetPortOf } from "./ports.ts";
@@ -79,6 +80,8 @@ export class Endpoints {
         const pod = targetRef?.kind === "Pod" ? findWorkload(this.#store, namespace, targetRef.name ?? "") : undefined;
         // Until the pod is known, so is not whether it has a sidecar, and plaintext must never be a guess.
         if (!address || !pod?.live || (targetRef?.uid && targetRef.uid !== pod.uid)) continue;
+        // Whoever may write a slice could otherwise take over the calls to any address, another namespace's too.
+        if (!pod.addresses.includes(address)) continue;
         // An endpoint that is moving between slices is in both for a moment.
         if (found.get(`${pod.pod} ${address}`)?.endpoint.ready) continue;
         const backing = backingOf(pod, address, port!, port!, conditions.ready !== false);
@@ -116,9 +119,10 @@ function serviceOf({ metadata }: EndpointSlice): ServiceId {
 
 function backingOf(workload: MeshWorkload, address: string, port: number, targetPort: number, ready: boolean): Backing {
   const { namespace, pod, kind, name, account } = workload;
-  const excluded = workload.local ? [] : (workload.annotations[INBOUND_EXCLUSIONS_ANNOTATION]?.split(",") ?? []);
+  const listed = workload.annotations[INBOUND_EXCLUSIONS_ANNOTATION]?.split(",").map(Number) ?? [];
+  const excluded = workload.local ? [] : [POD_PORTS.metrics, ...listed];
   // No sidecar answers on a port that is left out of capture.
-  const meshed = workload.meshed && !excluded.map(Number).includes(targetPort);
+  const meshed = workload.meshed && !excluded.includes(targetPort);
   return {
     account,
     endpoint: { namespace, pod, kind, name, address, port, targetPort, ready, ...(meshed && { account }) },

@@ -3,6 +3,7 @@ import { isIPv6 } from "node:net";
 import { byAge, keyOf } from "../../shared/api/kind.ts";
 import type { IngressBackend } from "../../shared/api/policy.ts";
 import type { InboundPort, PortProtocol } from "../../shared/protocol/config.ts";
+import { POD_PORTS } from "../../shared/protocol/pod.ts";
 import type { IngressPolicy } from "../../shared/protocol/policy.ts";
 import type { MeshWorkload } from "../store/workloads.ts";
 import type { Endpoints } from "./endpoints.ts";
@@ -11,11 +12,15 @@ import { meshPorts, protocolOf, targetPortOf } from "./ports.ts";
 import { rateLimits } from "./rules.ts";
 import { defined } from "./sharing.ts";
 
+/** The admin routes are for loopback alone, and the listeners would lead back into the sidecar. */
+const SIDECAR_PORTS: readonly number[] = Object.values(POD_PORTS);
+
 export function inboundPorts(workload: MeshWorkload, policy: NamespacePolicy, endpoints: Endpoints): InboundPort[] {
   const exposed = policy.servicesOf(workload).flatMap((service) =>
     meshPorts(service).flatMap((port) => {
       const targetPort = targetPortOf(port, workload);
-      return targetPort ? [{ targetPort, service: service.metadata.name, protocol: protocolOf(port) }] : [];
+      if (!targetPort || (!workload.local && SIDECAR_PORTS.includes(targetPort))) return [];
+      return [{ targetPort, service: service.metadata.name, protocol: protocolOf(port) }];
     }),
   );
   return [...Map.groupBy(exposed, ({ targetPort }) => targetPort)]

@@ -1,10 +1,10 @@
 // The parts of a ProxyConfig that come from the workload itself and the MeshConfig.
 import { type MeshSettings, tls13Suites } from "../../shared/api/mesh-config.ts";
 import { parseHostPort, parseServiceName } from "../../shared/api/workload.ts";
-import { durationMs } from "../../shared/duration.ts";
 import { type Listener, type ProxySelf, type ProxySettings, serviceKey } from "../../shared/protocol/config.ts";
 import { POD_PORTS } from "../../shared/protocol/pod.ts";
 import type { MeshWorkload } from "../store/workloads.ts";
+import { timeoutMs } from "./rules.ts";
 import { defined } from "./sharing.ts";
 
 const POD_LISTENERS: Listener[] = [
@@ -19,7 +19,7 @@ export function proxySelf({ namespace, pod, kind, name, uuid, account, addresses
 
 export function proxySettings({ sidecar }: MeshSettings, { addresses }: MeshWorkload): ProxySettings {
   const { handshakeTimeout, headTimeout, drainTimeout, ...counts } = sidecar.limits;
-  const ms = (timeout: string | undefined): number | undefined => (timeout ? durationMs(timeout) : undefined);
+  const ms = (timeout: string | undefined): number | undefined => (timeout ? timeoutMs(timeout) : undefined);
   return {
     logLevel: sidecar.logLevel,
     appHost: (sidecar.localProxyMode === "PodIP" && addresses[0]) || "127.0.0.1",

@@ -19,6 +19,13 @@ import { defined } from "./sharing.ts";
 
 const UNIT_MS = { second: 1000, minute: 60_000, hour: 3_600_000 };
 
+/** A timer past 2^31 ms fires at once, and a back-off may be ten times its base. */
+const MAX_TIMEOUT_MS = 48 * UNIT_MS.hour;
+
+export function timeoutMs(duration: string): number {
+  return Math.min(durationMs(duration), MAX_TIMEOUT_MS);
+}
+
 /** Every match of the group, or only those named. */
 export function httpRoutes({ metadata, spec }: HTTPRouteGroup, names?: string[]): HttpRoute[] {
   return spec.matches
@@ -35,8 +42,8 @@ export function retryPolicy({ spec: { retryPolicy } }: Retry): RetryPolicy {
   return {
     retryOn: retryConditions(retryPolicy.retryOn),
     numRetries: retryPolicy.numRetries,
-    perTryTimeoutMs: durationMs(retryPolicy.perTryTimeout),
-    backoffBaseMs: durationMs(retryPolicy.retryBackoffBaseInterval),
+    perTryTimeoutMs: timeoutMs(retryPolicy.perTryTimeout),
+    backoffBaseMs: timeoutMs(retryPolicy.retryBackoffBaseInterval),
   };
 }
 
@@ -48,7 +55,7 @@ export function upstreamLimits(setting: UpstreamTrafficSetting | undefined): Ups
     // As in Envoy, 0 here means no limit.
     maxRequestsPerConnection: settings.http?.maxRequestsPerConnection || undefined,
     maxConnections: settings.tcp?.maxConnections,
-    connectTimeoutMs: durationMs(settings.tcp?.connectTimeout ?? "0") || undefined,
+    connectTimeoutMs: timeoutMs(settings.tcp?.connectTimeout ?? "0") || undefined,
   });
 }
 

@@ -2,6 +2,7 @@
 import { z } from "zod";
 import { Secret, secretData, secretValue } from "../../shared/api/core.ts";
 import type { MeshSettings } from "../../shared/api/mesh-config.ts";
+import { MeshRootCertificate } from "../../shared/api/mesh-root-certificate.ts";
 import { nativeProvider } from "../../shared/crypto/native.ts";
 import { durationMs } from "../../shared/duration.ts";
 import { listAltNames, type Names } from "../../shared/pki/csr.ts";
@@ -13,9 +14,10 @@ import { workloadOf, workloadSpiffeId } from "../../shared/pki/names.ts";
 import { TrustBundle } from "../../shared/pki/trust.ts";
 import { trustPem } from "../../shared/protocol/trust-file.ts";
 import { hostNames } from "../../shared/protocol/workload-names.ts";
+import { secretsOf } from "../issuers/index.ts";
 import { meshSettings, type Store } from "../store/store.ts";
 import { type Copy, REPUBLISH_MS } from "./copies.ts";
-import { Document } from "./documents.ts";
+import { Document, STATE_LABEL } from "./documents.ts";
 import type { Signers } from "./signers.ts";
 import { type Root, type RootState, signerOf } from "./state.ts";
 
@@ -61,6 +63,7 @@ export class GatewaySecret implements Copy {
       written = undefined;
     }
     if (!settings) return { presents: [], againInMs: REPUBLISH_MS };
+    await this.#checkNotOurs(settings.secret, state);
 
     // The roots go first and by themselves, so that an issuer that is down cannot keep the mesh from leaving it.
     const { namespace, name } = settings.secret;
@@ -82,6 +85,18 @@ export class GatewaySecret implements Copy {
       }
     }
     return { presents: [written.root], againInMs: Math.min(REPUBLISH_MS, written.renewAt - Date.now()) };
+  }
+
+  /** It would be overwritten now, and deleted with the setting, and it may hold a root's only key. */
+  async #checkNotOurs({ namespace, name }: Settings["secret"], state: RootState): Promise<void> {
+    const home = this.#store.controlPlaneNamespace;
+    const roots = [...state.roots, ...this.#store.list(MeshRootCertificate, home).map(({ spec }) => spec)];
+    const isIssuers = roots
+      .flatMap(({ provider }) => secretsOf(provider))
+      .some((ref) => ref.name === name && (ref.namespace ?? home) === namespace);
+    if (isIssuers || (await this.#store.fetch(Secret, namespace, name))?.metadata.labels[STATE_LABEL]) {
+      throw new Error(`the mesh itself uses Secret ${namespace}/${name}; give ingressGateway.secret another name`);
+    }
   }
 
   async #renew(settings: Settings, signer: Root, names: Names, roots: Record<string, string>): Promise<number> {

@@ -308,6 +308,21 @@ describe.concurrent("what follows the root", () => {
     await plane.until("the Secret to go", () => !replica.store.get(Secret, "edge", "gateway"));
   });
 
+  test.for(["a-ca", "postern-roots"])(
+    "the gateway's certificate is not put in the mesh's own %s",
+    async (name, context) => {
+      const { plane, replica } = await setUp(context);
+      const read = () => replica.store.fetch(Secret, "osm-system", name);
+      const before = await read();
+      const secret = { namespace: "osm-system", name };
+      const ingressGateway = { subjectAltNames: ["envoy.edge.cluster.local"], validityDuration: "1h", secret };
+      plane.write("settings.yaml", [meshConfig({ certificate: { ingressGateway } })]);
+      const refused = () => plane.lines.some((line) => line.includes("give ingressGateway.secret another name"));
+      await plane.until("a write or a refusal", async () => refused() || (await read())?.data["tls.crt"]);
+      context.expect(await read()).toEqual(before);
+    },
+  );
+
   test("connections retire at a rotation, and are cut when an identity is revoked", async (context) => {
     const { plane, replica, api, web, set } = await setUp(context);
     const before = handshake(web, api);

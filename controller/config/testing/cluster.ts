@@ -8,6 +8,7 @@ import type { StoreReader } from "../../store/store.ts";
 
 export interface PodOptions {
   ip?: string;
+  ipv6?: string;
   account?: string;
   meshed?: boolean;
   annotations?: Record<string, string>;
@@ -58,7 +59,7 @@ export class TestCluster extends ResourceCache implements StoreReader {
   }
 
   /** Its label `app`, and by default its account, is its name without the `-1`. Its port 8080 is named `web`. */
-  pod(id: string, { ip = "10.1.0.1", account, meshed = true, annotations }: PodOptions = {}): void {
+  pod(id: string, { ip = "10.1.0.1", ipv6, account, meshed = true, annotations }: PodOptions = {}): void {
     const app = id.replace(/^.*\/|-\d+$/g, "");
     this.add("Pod", id, {
       metadata: { uid: id, annotations, labels: { app, ...(meshed && { "osm-proxy-uuid": id }) } },
@@ -66,7 +67,7 @@ export class TestCluster extends ResourceCache implements StoreReader {
         serviceAccountName: account ?? app,
         containers: [{ name: "app", ports: [{ name: "web", containerPort: 8080 }] }],
       },
-      status: { podIP: ip },
+      status: { podIP: ip, podIPs: ipv6 && [{ ip }, { ip: ipv6 }] },
     });
   }
 
