@@ -8,6 +8,9 @@ import { ConfigCompiler } from "./compiler.ts";
 
 /** Changes come in bursts, such as a pod and its EndpointSlice, and each burst should cost one update. */
 const BATCH_MS = 20;
+/** A batch looks at every view and may write to every proxy, so the more there are, the longer changes gather. */
+const REST_MS_PER_PROXY = 0.3;
+const MAX_REST_MS = 600;
 
 type ProxyName = Pick<MeshWorkload, "namespace" | "pod">;
 
@@ -35,6 +38,7 @@ export class LiveViews implements Views {
   readonly #options: ViewsOptions;
   readonly #subscriptions = new Set<{ workload: ProxyName; listener: () => void; last: ProxyConfig | undefined }>();
   #timer: NodeJS.Timeout | undefined;
+  #restUntil = 0;
 
   constructor(options: ViewsOptions) {
     this.#options = options;
@@ -59,7 +63,7 @@ export class LiveViews implements Views {
   /** Something that views are made from has changed. */
   changed(): void {
     this.queued++;
-    this.#timer ??= setTimeout(() => this.#announce(), BATCH_MS);
+    this.#timer ??= setTimeout(() => this.#announce(), Math.max(BATCH_MS, this.#restUntil - performance.now()));
   }
 
   close(): void {
@@ -71,6 +75,7 @@ export class LiveViews implements Views {
     const changes = this.queued;
     this.queued = 0;
     this.#timer = undefined;
+    this.#restUntil = performance.now() + Math.min(MAX_REST_MS, this.#subscriptions.size * REST_MS_PER_PROXY);
     for (const subscription of this.#subscriptions) {
       try {
         const config = this.configFor(subscription.workload);

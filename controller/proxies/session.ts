@@ -29,8 +29,6 @@ export interface SessionContext {
   metrics: ProxyMetrics;
   log: Logger;
   views: ProxyViews;
-  /** Has `sendConfig` called soon, along with that of other sessions. */
-  schedule(session: Session): void;
 }
 
 export class Session {
@@ -74,10 +72,10 @@ export class Session {
   /** A slow sidecar has one update under way at most, and then gets the sum of the changes that it missed. */
   configChanged(): void {
     this.#changedAt ??= performance.now();
-    if (this.#awaitingSince === undefined) this.#context.schedule(this);
+    if (this.#awaitingSince === undefined) this.#sendConfig();
   }
 
-  sendConfig(): void {
+  #sendConfig(): void {
     if (this.stream.closed) return;
     const changedAt = this.#changedAt ?? performance.now();
     this.#changedAt = undefined;
@@ -112,12 +110,12 @@ export class Session {
     metrics[error === undefined ? "applied" : "failed"].inc({ type: "config" });
     if (error !== undefined) log.warn("a proxy cannot apply its configuration", { proxy: this.workload.key, error });
     this.#awaitingSince = undefined;
-    if (this.#changedAt !== undefined) this.#context.schedule(this);
+    if (this.#changedAt !== undefined) this.#sendConfig();
   }
 
   #lookUp({ request, address, port }: Extract<SidecarMessage, { type: "lookup" }>): void {
     const service = this.#context.views.meshServiceAt(address, port);
-    if (service) this.sendConfig();
+    if (service) this.#sendConfig();
     this.stream.send({ type: "found", request, service });
   }
 

@@ -1,7 +1,7 @@
 // The sidecars that are connected to this replica, and the fanning out of changes to them.
 import { MeshConfig } from "../../shared/api/mesh-config.ts";
 import { Revocation } from "../../shared/api/revocation.ts";
-import { type Logger, messageOf } from "../../shared/log.ts";
+import type { Logger } from "../../shared/log.ts";
 import { encodeFrame } from "../../shared/protocol/frames.ts";
 import type { GoodbyeCode } from "../../shared/protocol/messages.ts";
 import type { Roots } from "../roots/index.ts";
@@ -12,9 +12,6 @@ import { Issuance } from "./issuance.ts";
 import type { ProxyMetrics } from "./metrics.ts";
 import { type ProxyViews, Session, type SessionContext, type SidecarStream } from "./session.ts";
 
-/** After sending to many, changes gather for a while: 2,000 proxies are written to twice a second at most. */
-const REST_MS_PER_PROXY = 0.25;
-const MAX_REST_MS = 500;
 const MEND_MS = 5000;
 
 export interface SessionsOptions {
@@ -36,9 +33,6 @@ export class Sessions {
   /** By the workload's UID. */
   readonly #sessions = new Map<string, { session: Session; unsubscribe(): void }>();
   readonly #stops: (() => void)[];
-  #due = new Set<Session>();
-  #flusher: NodeJS.Timeout | undefined;
-  #restUntil = 0;
   #revoked: Buffer = Buffer.alloc(0);
 
   constructor(options: SessionsOptions) {
@@ -50,7 +44,6 @@ export class Sessions {
       log,
       issuance: new Issuance(store, roots),
       views,
-      schedule: (session) => this.#schedule(session),
     };
     const sendTrust = (): void => this.#each((session) => session.sendTrust());
     const mender = setInterval(() => this.#mend(), MEND_MS);
@@ -61,7 +54,6 @@ export class Sessions {
       roots.ledger.subscribe(() => this.#sendRevoked()),
       subscribeToWorkloads(store, ({ before, after }) => before && this.#dismissIfGone(before, after)),
       () => clearInterval(mender),
-      () => clearTimeout(this.#flusher),
     ];
     this.#sendRevoked();
   }
@@ -79,7 +71,7 @@ export class Sessions {
     this.#options.metrics.connected.set(this.#sessions.size);
     stream.sendFrames(this.#revoked);
     session.sendTrust();
-    this.#sendConfig(session);
+    session.configChanged();
     return session;
   }
 
@@ -88,7 +80,6 @@ export class Sessions {
     session.end();
     this.#sessions.get(session.workload.uid)?.unsubscribe();
     this.#sessions.delete(session.workload.uid);
-    this.#due.delete(session);
     this.#options.metrics.connected.set(this.#sessions.size);
   }
 
@@ -98,28 +89,6 @@ export class Sessions {
 
   #each(action: (session: Session) => void): void {
     for (const { session } of this.#sessions.values()) action(session);
-  }
-
-  #schedule(session: Session): void {
-    this.#due.add(session);
-    this.#flusher ??= setTimeout(() => this.#flush(), Math.max(0, this.#restUntil - performance.now()));
-  }
-
-  #flush(): void {
-    const due = this.#due;
-    this.#due = new Set();
-    this.#flusher = undefined;
-    this.#restUntil = performance.now() + Math.min(MAX_REST_MS, due.size * REST_MS_PER_PROXY);
-    for (const session of due) this.#sendConfig(session);
-  }
-
-  /** One proxy's fault must not keep the others from their changes. */
-  #sendConfig(session: Session): void {
-    try {
-      session.sendConfig();
-    } catch (error) {
-      this.#options.log.error("cannot configure a proxy", { proxy: session.workload.key, error: messageOf(error) });
-    }
   }
 
   #sendRevoked(): void {

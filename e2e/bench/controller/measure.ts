@@ -10,8 +10,9 @@ import { addServiceAddresses, grant, limitConnections, moveEndpoints, populate, 
 import { Fleet, SimulatedSidecar } from "./simulated-sidecar.ts";
 
 const NAMESPACES = Number(process.env.POSTERN_BENCH_NAMESPACES ?? 10);
-const ROUNDS = Number(process.env.POSTERN_BENCH_ROUNDS ?? 5);
-const WINDOW_MS = 10_000;
+const ROUNDS = Number(process.env.POSTERN_BENCH_ROUNDS ?? 3);
+const WINDOWS = 5;
+const WINDOW_MS = 6000;
 const CHANGES_PER_SECOND = 10;
 
 await addServiceAddresses();
@@ -34,9 +35,9 @@ function record(...args: Parameters<typeof figure>): Figure {
   return figures.at(-1)!;
 }
 
-async function repeat<T>(measure: () => Promise<T>): Promise<T[]> {
+async function repeat<T>(measure: () => Promise<T>, rounds = ROUNDS): Promise<T[]> {
   const results: T[] = [];
-  for (let round = 0; round < ROUNDS; round++) results.push(await measure());
+  for (let round = 0; round < rounds; round++) results.push(await measure());
   return results;
 }
 
@@ -132,7 +133,7 @@ async function rotate(): Promise<number> {
 async function measure(permissive: boolean): Promise<Figure[]> {
   const name = (what: string) => `${everyone().length}${permissive ? ", permissive" : ""}: ${what}`;
   await steadyWindow(permissive);
-  const windows = await repeat(() => steadyWindow(permissive));
+  const windows = await repeat(() => steadyWindow(permissive), WINDOWS);
   record(
     name("steady CPU"),
     "cores",

@@ -51,6 +51,7 @@ export class SimulatedSidecar {
   #arrived: (() => void)[] = [];
   #socket: TlsSocket | undefined;
   #welcomed = false;
+  #spoke = false;
   #failures = 0;
 
   constructor(fleet: Fleet, token: string) {
@@ -68,7 +69,10 @@ export class SimulatedSidecar {
       silent,
     );
     this.keyring.keep("mesh");
-    setInterval(() => this.#welcomed && this.#socket?.write(HEARTBEAT_FRAME), HEARTBEAT_MS);
+    setInterval(() => {
+      if (this.#welcomed && !this.#spoke) this.#socket?.write(HEARTBEAT_FRAME);
+      this.#spoke = false;
+    }, HEARTBEAT_MS);
     this.#dial();
   }
 
@@ -127,6 +131,7 @@ export class SimulatedSidecar {
   }
 
   #send(message: SidecarMessage): void {
+    this.#spoke = true;
     this.#socket?.write(encodeFrame(JSON.stringify(message)));
   }
 }
