@@ -20,8 +20,6 @@ export interface ControllerOptions extends Omit<RootsOptions, "registry"> {
   /** The spec of the MeshConfig that is made when there is none. */
   defaultSettings?: ManifestOf<typeof MeshConfig>["spec"];
   meshName?: string;
-  /** Why some part that the caller adds, such as the webhooks, cannot serve. */
-  whyNotReady?(): string | undefined;
 }
 
 export interface Controller {
@@ -42,8 +40,8 @@ export async function startController(options: ControllerOptions): Promise<Contr
   const own = <T extends { close(): unknown }>(part: T): T => parts.adopt(part, async () => void (await part.close()));
 
   // Health comes first, so that a controller that is waiting for its issuer is seen to be alive.
-  let waitingFor: string | undefined = "the mesh's root";
-  const whyNotReady = (): string | undefined => (waitingFor ? `waiting for ${waitingFor}` : options.whyNotReady?.());
+  let ready = false;
+  const whyNotReady = (): string | undefined => (ready ? undefined : "waiting for the mesh's root");
   const http = own(await startHealthServer({ ...options.http, registry, whyNotReady }));
 
   const metadata = { namespace: store.controlPlaneNamespace, name: MESH_CONFIG_NAME };
@@ -59,7 +57,7 @@ export async function startController(options: ControllerOptions): Promise<Contr
 
   const roots = own(await startRoots({ ...options, registry, log }));
   const proxies = own(await startProxyServer({ ...options.proxies, roots, store, views, registry, log }));
-  waitingFor = undefined;
+  ready = true;
 
   const started = parts.move();
   return { roots, views, registry, proxyPort: proxies.port, httpPort: http.port, close: () => started.disposeAsync() };

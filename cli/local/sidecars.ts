@@ -1,9 +1,9 @@
 // Keeps one sidecar running for each Workload.
 
+import { timeoutMs } from "../../controller/config/rules.ts";
 import type { RunFile } from "../../controller/store/folder/run-file.ts";
 import { meshSettings, type StoreReader } from "../../controller/store/store.ts";
 import { listWorkloads, type MeshWorkload, subscribeToWorkloads } from "../../controller/store/workloads.ts";
-import { durationMs } from "../../shared/duration.ts";
 import { DEFAULT_LIMITS } from "../../shared/protocol/config.ts";
 import { LocalSidecar, launchSettings, type SidecarContext } from "./sidecar.ts";
 
@@ -58,7 +58,7 @@ export class LocalSidecars {
     const { drainTimeout } = meshSettings(this.#store).sidecar.limits;
     this.#wanted.delete(key);
     this.#leaving.add(sidecar);
-    sidecar.stop((drainTimeout ? durationMs(drainTimeout) : DEFAULT_LIMITS.drainTimeoutMs) + EXIT_ALLOWANCE_MS);
+    sidecar.stop((drainTimeout ? timeoutMs(drainTimeout) : DEFAULT_LIMITS.drainTimeoutMs) + EXIT_ALLOWANCE_MS);
     void sidecar.ended.then(() => this.#leaving.delete(sidecar));
   }
 }

@@ -4,7 +4,7 @@ import type { Kind, Resource } from "../../shared/api/kind.ts";
 import type { Store } from "./store.ts";
 
 /** Raised when a stored status changes its meaning, so that a later release can tell what it reads. */
-export const STATUS_FORMAT_VERSION = 1;
+const STATUS_FORMAT_VERSION = 1;
 
 export type NewCondition = Pick<Condition, "type" | "status" | "reason" | "message">;
 

@@ -1,8 +1,9 @@
 import { once } from "node:events";
+import { connect as connectHttp2, createServer as createHttp2Server } from "node:http2";
 import { type AddressInfo, connect, createServer, type Server, type Socket } from "node:net";
 import { text } from "node:stream/consumers";
 import { connect as connectTls } from "node:tls";
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { Secret, secretValue } from "../../shared/api/core.ts";
 import { TrafficTarget } from "../../shared/api/smi.ts";
 import {
@@ -31,6 +32,8 @@ let api2: TestWorkload;
 let web: TestWorkload;
 let mesh: TestMesh;
 let flakyCalls = 0;
+let http2Streams = 0;
+const http2App = createHttp2Server((_, response) => response.end(String(++http2Streams)));
 
 const ENFORCE = meshConfig({ traffic: { enablePermissiveTrafficPolicyMode: false } });
 const account = (name: string) => ({ kind: "ServiceAccount", name, namespace: "shop" });
@@ -64,10 +67,12 @@ beforeAll(async () => {
   await once(echo, "listening");
   echoPort = (echo.address() as AddressInfo).port;
 
+  await once(http2App.listen(0, "127.0.0.1"), "listening");
+  const http2Port = (http2App.address() as AddressInfo).port;
   api1 = await workload("api-1", { labels: { app: "api", version: "v1" }, serves: [v1.port, echoPort] });
-  api2 = await workload("api-2", { labels: { app: "api", version: "v2" }, serves: [v2.port] });
+  api2 = await workload("api-2", { labels: { app: "api", version: "v2" }, serves: [v2.port, http2Port] });
   web = await workload("web-1", {
-    calls: ["api-v1:80", "api:80", "echo:7", `127.0.0.1:${outside.port}`, `127.0.0.1:${echoPort}`],
+    calls: ["api-v1:80", "api:80", "echo:7", "h2:80", `127.0.0.1:${outside.port}`, `127.0.0.1:${echoPort}`],
   });
   mesh = await startMesh([
     api1,
@@ -76,6 +81,7 @@ beforeAll(async () => {
     service("api", [{ port: 80, appProtocol: "http" }], { selector: {} }),
     service("api-v1", [{ port: 80, targetPort: v1.port, appProtocol: "http" }], { selector: { version: "v1" } }),
     service("api-v2", [{ port: 80, targetPort: v2.port, appProtocol: "http" }], { selector: { version: "v2" } }),
+    service("h2", [{ port: 80, targetPort: http2Port, appProtocol: "http2" }], { selector: { version: "v2" } }),
     service("echo", [{ port: 7, targetPort: echoPort }], { selector: { version: "v1" } }),
   ]);
 });
@@ -84,6 +90,7 @@ afterAll(async () => {
   await mesh?.close();
   await Promise.all([v1, v2, outside].map((app) => app?.close()));
   echo?.close();
+  http2App.close();
 });
 
 // First, so that the sidecars have seen no other traffic.
@@ -148,6 +155,7 @@ describe("TrafficTargets", () => {
       expect([path, status, headers["postern-error"]]).toEqual([path, 403, "access_denied"]);
     }
     expect(await statusOf({ method: "POST", path: "/public/a" })).toBe(403);
+    expect(await statusOf({ path: "/public/a", headers: { host: "api/admin?" } })).toBe(403);
     expect(v1.requests).toBe(before);
   });
 
@@ -274,6 +282,39 @@ test("an UpstreamTrafficSetting limits the rate at the server and the requests i
   await once(held, "data");
   expect(await call(web.outbound())).toMatchObject({ status: 503, headers: { "postern-error": "upstream_overflow" } });
   held.destroy();
+});
+
+test("a limit on connections resets the one past it, and leaves the open one alone", async () => {
+  const rateLimit = { local: { tcp: { connections: 1, unit: "hour" } } };
+  await applyPolicy(resource("UpstreamTrafficSetting", "echo", { host: "echo.shop.svc.cluster.local", rateLimit }));
+  const first = await openEcho();
+  expect(await text(connect(web.outbound("echo:7"), "127.0.0.1").end("ping")).catch(() => "")).not.toContain("ping");
+  await mesh.waitFor("the refusal", () => mesh.logLines(api1).some((line) => line.includes("1 connections per hour")));
+  expect(await text(first.end("still here"))).toBe("still here");
+});
+
+test("a rate limit counts each stream of an HTTP/2 connection, and refuses in the caller's protocol", async () => {
+  const http = { requests: 2, unit: "hour", responseHeadersToAdd: [{ name: "Retry-After", value: "60" }] };
+  await applyPolicy(
+    resource("UpstreamTrafficSetting", "h2", { host: "h2.shop.svc.cluster.local", rateLimit: { local: { http } } }),
+  );
+  const session = connectHttp2(`http://127.0.0.1:${web.outbound("h2:80")}`);
+  onTestFinished(() => session.destroy());
+  const send = async (headers = {}) => (await once(session.request(headers).end().resume(), "response"))[0];
+
+  const answers = await Promise.all([send(), send(), send(), send()]);
+  expect(answers.map((answer) => answer[":status"]).sort()).toEqual([200, 200, 429, 429]);
+  const why = { "postern-error": "rate_limited", "retry-after": "60" };
+  expect(await send()).toMatchObject({ ":status": 429, ...why });
+  expect(await send({ ":method": "POST", "content-type": "application/grpc" })).toMatchObject({
+    ":status": 200,
+    "grpc-status": "14",
+    ...why,
+  });
+  expect(http2Streams).toBe(2);
+
+  await applyPolicy();
+  expect(await send()).toMatchObject({ ":status": 200 });
 });
 
 test("an Egress opens only its own hosts and ports once enableEgress is off", async () => {

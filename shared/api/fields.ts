@@ -2,8 +2,6 @@
 import { isIP } from "node:net";
 import { z } from "zod";
 import { parseDuration } from "../duration.ts";
-import { messageOf } from "../log.ts";
-import { compilePattern } from "../policy/pattern.ts";
 import type { PrintColumn } from "./kind.ts";
 
 export const text = z.string().min(1, "must not be empty");
@@ -42,19 +40,6 @@ export function isCidr(value: string): boolean {
   const family = isIP(address);
   return family !== 0 && Number(bits) <= (family === 4 ? 32 : 128);
 }
-
-const MAX_PATTERN_LENGTH = 4096;
-
-export const pattern = z
-  .string()
-  .max(MAX_PATTERN_LENGTH, { abort: true, error: `must be at most ${MAX_PATTERN_LENGTH} characters` })
-  .superRefine((value, context) => {
-    try {
-      compilePattern(value);
-    } catch (error) {
-      context.addIssue({ code: "custom", message: `is not an RE2 pattern: ${messageOf(error)}` });
-    }
-  });
 
 export const condition = z.object({
   type: z.string(),

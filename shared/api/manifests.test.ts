@@ -179,6 +179,32 @@ describe("settings", () => {
     expect(check(kind, spec).errors).toContain(message);
   });
 
+  const group = (patterns: string[]) => ({ matches: patterns.map((pathRegex, n) => ({ name: `m${n}`, pathRegex })) });
+
+  test.each<[string, string, object]>([
+    ["repeats", "HTTPRouteGroup", group([".{1000}".repeat(200)])],
+    ["nested repeats", "HTTPRouteGroup", group([`((${"a".repeat(200)}){30}){1,30}`])],
+    ["repeats behind a quoted bracket", "HTTPRouteGroup", group([`\\Q[\\E(${"a".repeat(200)})(?i){1000}]`])],
+    ["many patterns", "HTTPRouteGroup", group(Array(200).fill(".{1000}"))],
+    ["folded ranges", "HTTPRouteGroup", group([`(?i)${"[a-\\x{10FFFF}]".repeat(30)}`])],
+    ["a header's", "HTTPRouteGroup", { matches: [{ name: "a", headers: [{ a: ".{1000}".repeat(200) }] }] }],
+    ["a rate limit's", "UpstreamTrafficSetting", { host, httpRoutes: [{ path: ".{1000}".repeat(200) }] }],
+  ])("patterns that would stall the controller are refused: %s", (_, kind, spec) => {
+    expect(check(kind, spec).errors).toContain("too large to compile");
+  });
+
+  test("a few hundred ordinary patterns are accepted", () => {
+    const uuid = "[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}";
+    const patterns = Array.from({ length: 200 }, (_, n) => `(?i)/v${n}/(users|teams)/${uuid}/[a-z]{1,255}`);
+    expect(check("HTTPRouteGroup", group(patterns)).errors).toBe("");
+  });
+
+  test("a list has a limit, since rules compare its entries with one another", () => {
+    const sources = (count: number) => ({ destination: account, sources: Array(count).fill(account) });
+    expect(check("TrafficTarget", sources(5000)).errors).toBe("");
+    expect(check("TrafficTarget", sources(5001)).errors).toContain("spec.sources: has more than 5000 entries");
+  });
+
   test.each<[string, object, string]>([
     ["MeshConfig", { observability: { tracing: { enable: true } } }, "tracing.enable: has no effect"],
     ["MeshConfig", { certificate: { serviceCertValidityDuration: "10s" } }, "is under 10m"],

@@ -7,13 +7,13 @@ import {
   isCidr,
   namespaceName,
   objectName,
-  pattern,
   policyStatus,
   port,
   STATUS_COLUMN,
   text,
 } from "./fields.ts";
 import { defineKind, type FieldPath, type Report, type ResourceOf } from "./kind.ts";
+import { checkPatterns, pattern } from "./patterns.ts";
 import { closest } from "./spelling.ts";
 
 const common = {
@@ -237,6 +237,10 @@ export const UpstreamTrafficSetting = defineKind({
         `an UpstreamTrafficSetting lives with its Service; move it to the namespace ${namespace}`,
       );
     }
+    checkPatterns(
+      spec.httpRoutes.map(({ path }, index) => ({ path: ["spec", "httpRoutes", index, "path"], value: path })),
+      report,
+    );
     checkGlobalLimit(spec.rateLimit?.global?.tcp, ["spec", "rateLimit", "global", "tcp"], report);
     checkGlobalLimit(spec.rateLimit?.global?.http, ["spec", "rateLimit", "global", "http"], report);
     for (const [index, route] of spec.httpRoutes.entries()) {

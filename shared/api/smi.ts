@@ -1,7 +1,8 @@
 // The Service Mesh Interface kinds, with OSM's meaning.
 import { z } from "zod";
-import { namespaceName, objectName, pattern, policyStatus, port, STATUS_COLUMN, text } from "./fields.ts";
+import { namespaceName, objectName, policyStatus, port, STATUS_COLUMN, text } from "./fields.ts";
 import { defineKind, type ResourceOf } from "./kind.ts";
+import { checkPatterns, pattern } from "./patterns.ts";
 import { parseServiceName } from "./workload.ts";
 
 export const HTTP_METHODS = ["GET", "HEAD", "PUT", "POST", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH"] as const;
@@ -75,6 +76,16 @@ export const HTTPRouteGroup = defineKind({
     ),
   }),
   check({ spec }, report) {
+    const patterns = spec.matches.flatMap(({ pathRegex = "", headers = [] }, index) => [
+      { path: ["spec", "matches", index, "pathRegex"], value: pathRegex },
+      ...headers.flatMap((entry, position) =>
+        Object.entries(entry).map(([key, value]) => ({
+          path: ["spec", "matches", index, "headers", position, key],
+          value,
+        })),
+      ),
+    ]);
+    if (!checkPatterns(patterns, report)) return;
     for (const [index, { name, headers = [] }] of spec.matches.entries()) {
       const path = ["spec", "matches", index];
       if (spec.matches.findIndex((other) => other.name === name) !== index) {

@@ -3,8 +3,10 @@ import type { FieldPath, Kind, Resource } from "./kind.ts";
 import { closest } from "./spelling.ts";
 
 /** Deeper than any schema of ours, and than Kubernetes' own managedFields. */
-const MAX_DEPTH = 64;
+export const MAX_DEPTH = 64;
 const MAX_PROBLEMS = 20;
+/** For a list in a spec of ours. Rules compare entries with one another, and one controller serves every namespace. */
+const MAX_ENTRIES = 5000;
 
 export interface Problem {
   path: FieldPath;
@@ -28,6 +30,8 @@ export function validate<T extends Resource>(
   const errors: Problem[] = [];
   const warnings: Problem[] = [];
   const input = withoutNulls(value, [], errors);
+  const long = kind.crd && findLongList((input as { spec?: unknown } | null | undefined)?.spec, ["spec"]);
+  if (long) return { ok: false, errors: [{ path: long, message: `has more than ${MAX_ENTRIES} entries` }], warnings };
   if (!options.stored) findUnknownFields(outlineOf(kind), input, [], kind.crd !== undefined, errors);
 
   const parsed = kind.schema.safeParse(input, { error: explainIssue });
@@ -69,6 +73,16 @@ function withoutNulls(value: unknown, path: FieldPath, errors: Problem[]): unkno
       )
       .map(([key, field]) => [key, withoutNulls(field, [...path, key], errors)]),
   );
+}
+
+function findLongList(value: unknown, path: FieldPath): FieldPath | undefined {
+  if (typeof value !== "object" || value === null) return undefined;
+  if (Array.isArray(value) && value.length > MAX_ENTRIES) return path;
+  for (const [key, field] of Array.isArray(value) ? value.entries() : Object.entries(value)) {
+    const found = findLongList(field, [...path, key]);
+    if (found) return found;
+  }
+  return undefined;
 }
 
 const TYPE_NAMES: Record<string, string> = {

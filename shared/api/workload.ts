@@ -86,7 +86,7 @@ interface Listening {
 }
 
 /** Every address that a Workload's sidecar binds, with the field that asks for it. */
-export function listenAddresses(spec: Listening): (HostPort & { path: FieldPath })[] {
+function listenAddresses(spec: Listening): (HostPort & { path: FieldPath })[] {
   const listeners = (["inbound", "outbound"] as const).flatMap((direction) =>
     spec[direction].map((entry, index) => ({
       ...parseHostPort(entry.listen)!,

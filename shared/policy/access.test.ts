@@ -2,6 +2,7 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import type { AccessPolicy, Grant, HttpRoute } from "../protocol/policy.ts";
 import { compileAccess } from "./access.ts";
+import type { PolicyRequest } from "./routes.ts";
 
 const route = (pathRegex: string, rest: Partial<HttpRoute> = {}): HttpRoute => ({
   name: "group/match",
@@ -116,6 +117,30 @@ describe("under a rule for /public/.*", () => {
       { seed: 7, numRuns: 1000 },
     );
   });
+});
+
+test.each(["api/admin?", "api/admin#", "api\\admin?", "api?", ""])(
+  "the host %j, which would change the path in a URL built from the two, passes only a rule for every path",
+  (host) => {
+    const check = (pattern: string, sent: PolicyRequest) =>
+      access([grant([route(pattern)])])
+        .forCaller("shop/web")
+        .check(sent);
+    expect(new URL(`http://${host}/public/admin`).pathname).not.toMatch(/^\/public/);
+    const asAuthority = { ...request("/public/admin"), authority: host };
+    // With an absolute target, the authority is the target's, and the app may still read the header.
+    const asHeader = request("/public/admin", "GET", { host });
+    for (const sent of [asAuthority, asHeader]) {
+      expect(check("/public/.*", sent)).toMatchObject({ allowed: false, reason: expect.stringContaining("its host") });
+      expect(check(".*", sent).allowed).toBe(true);
+    }
+  },
+);
+
+test("a rule for a host holds for the Host header too, where an absolute target names another", () => {
+  const caller = access([grant([route(".*", { headers: { host: "api" } })])]).forCaller("shop/web");
+  expect(caller.check(request("/", "GET", { host: "api" })).allowed).toBe(true);
+  expect(caller.check(request("/", "GET", { host: "admin" })).allowed).toBe(false);
 });
 
 test("a path with very many readings passes only a rule for every path", () => {

@@ -207,6 +207,14 @@ describe("a Retry policy", () => {
     expect(hop.cluster.counters).toMatchObject({ retries: 1, retrySuccesses: 1 });
   });
 
+  test("is not made past maxRetries, and the caller gets the app's own answer", async () => {
+    const failing = await app((stream) => stream.respond({ ":status": 500 }, { endStream: true }));
+    const hop = await Hop.to([failing], { retry: retry("5xx") });
+    hop.cluster.limits = { maxRetries: 0 };
+    expect((await call(hop.client())).headers).toMatchObject({ ":status": 500 });
+    expect(hop.finished).toMatchObject([{ attempts: 1, flags: "UO" }]);
+  });
+
   test("gives up on tries that take too long", async () => {
     const hop = await Hop.to([await app(() => {})], { retry: retry("5xx", 20) });
     expect((await call(hop.client())).headers).toMatchObject({ ":status": 504, "postern-error": "upstream_timeout" });

@@ -16,7 +16,7 @@ export interface WatchTiming {
   maxBackoffMs: number;
 }
 
-export const WATCH_TIMING: WatchTiming = {
+const WATCH_TIMING: WatchTiming = {
   watchSeconds: 30,
   graceMs: 10_000,
   relistMs: 600_000,
