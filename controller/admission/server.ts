@@ -3,11 +3,12 @@ import { once } from "node:events";
 import type { AddressInfo } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import type { V1Pod } from "@kubernetes/client-node";
-import Fastify, { type FastifyRequest } from "fastify";
+import Fastify, { type FastifyRequest, type onRequestAsyncHookHandler } from "fastify";
 import { Counter, type Registry } from "prom-client";
 import { z } from "zod";
 import { Namespace } from "../../shared/api/core.ts";
 import { CLUSTER_KINDS } from "../../shared/api/kinds.ts";
+import { MAX_DEPTH } from "../../shared/api/validate.ts";
 import { type Logger, messageOf } from "../../shared/log.ts";
 import { meshSettings, type Store } from "../store/store.ts";
 import { checkEphemeralContainers, type InjectorOptions, injectPod } from "./injector.ts";
@@ -16,6 +17,9 @@ import { reviewResource } from "./validator.ts";
 
 /** An update holds the object twice, and the API server takes 3 MiB. */
 const MAX_BODY_BYTES = 7 * 1024 * 1024;
+/** Anyone in the cluster can call, so only a few bodies above this size are held at once. */
+const USUAL_BODY_BYTES = 128 * 1024;
+const MAX_LARGE_BODIES = 8;
 const MAX_CONNECTIONS = 1024;
 const REQUEST_TIMEOUT_MS = 30_000;
 
@@ -74,6 +78,27 @@ async function mutate(request: AdmissionRequest, options: AdmissionOptions): Pro
     : {};
 }
 
+/** Comparing and copying recurse, so depth is checked ahead of both. */
+function checkDepth(value: unknown, depth = 0): void {
+  if (typeof value !== "object" || value === null) return;
+  if (depth >= MAX_DEPTH) throw new Refusal(`the object is nested more than ${MAX_DEPTH} levels deep`);
+  for (const field of Object.values(value)) checkDepth(field, depth + 1);
+}
+
+function limitLargeBodies(): onRequestAsyncHookHandler {
+  let held = 0;
+  return async ({ headers }, reply) => {
+    if (!headers["transfer-encoding"] && Number(headers["content-length"] ?? 0) <= USUAL_BODY_BYTES) return;
+    if (held >= MAX_LARGE_BODIES) {
+      throw Object.assign(new Error(`${MAX_LARGE_BODIES} large requests are under way; try again`), {
+        statusCode: 429,
+      });
+    }
+    held++;
+    reply.raw.once("close", () => held--);
+  };
+}
+
 export function createAdmissionServer(options: AdmissionOptions): AdmissionServer {
   const { store, registry, log } = options;
   const responses = new Counter({
@@ -83,18 +108,28 @@ export function createAdmissionServer(options: AdmissionOptions): AdmissionServe
     registers: [registry],
   });
   const app = Fastify({
-    https: { minVersion: "TLSv1.3" },
+    https: {
+      minVersion: "TLSv1.3",
+      handshakeTimeout: REQUEST_TIMEOUT_MS,
+      // With Node's defaults for these two, a stalled request would be held for up to 90 s.
+      headersTimeout: REQUEST_TIMEOUT_MS,
+      connectionsCheckingInterval: 1000,
+    },
     bodyLimit: MAX_BODY_BYTES,
     requestTimeout: REQUEST_TIMEOUT_MS,
     // Longer than the API server keeps an idle connection, so that we never close one that it is about to use.
     keepAliveTimeout: 120_000,
   });
   app.server.maxConnections = MAX_CONNECTIONS;
+  app.addHook("onRequest", limitLargeBodies());
 
   const route = (decide: (request: AdmissionRequest) => Promise<Verdict>) => async (http: FastifyRequest) => {
     const request = admissionReview.safeParse(http.body).data?.request;
     if (!request) throw Object.assign(new Error("the body is not an AdmissionReview"), { statusCode: 400 });
-    const response = await decide(request).then(
+    const response = await Promise.try(() => {
+      checkDepth(request.object);
+      return decide(request);
+    }).then(
       (verdict) => ({ allowed: true, ...verdict }),
       (error) => {
         if (!(error instanceof Refusal))
