@@ -12,6 +12,8 @@ const RETRY_MS = 2000;
 export interface Copy {
   readonly name: string;
   readonly settleMs: number;
+  /** Nobody has asked for it, so no rotation waits for it. */
+  readonly unused?: boolean;
   /** `presents` has the roots of any certificate in the copy. `error` is why that could not be renewed. */
   publish(state: RootState): Promise<{ presents: string[]; againInMs: number; error?: unknown }>;
 }
@@ -43,6 +45,10 @@ export class CopyKeeper {
 
   get name(): string {
     return this.#copy.name;
+  }
+
+  get unused(): boolean {
+    return this.#copy.unused ?? false;
   }
 
   /** Starts whatever is due. One slow copy holds up neither the others nor the leader. */

@@ -47,6 +47,10 @@ export class GatewaySecret implements Copy {
     this.#defaultDelayMs = defaultDelayMs;
   }
 
+  get unused(): boolean {
+    return !meshSettings(this.#store).certificate.ingressGateway;
+  }
+
   /** A gateway cannot acknowledge, so it is given time. */
   get settleMs(): number {
     const { ingressGateway, rootRotation } = meshSettings(this.#store).certificate;

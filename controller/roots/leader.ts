@@ -175,7 +175,7 @@ export class Leader {
       records: records.filter((record) => mayBeRunning(store, record)),
       followers: followers ?? noFollowers(),
       orders: orders ?? NO_ORDERS,
-      copies: this.#copies.map(({ name }) => name),
+      copies: this.#copies.filter(({ unused }) => !unused).map(({ name }) => name),
       self: replica,
       revocations: revocationsOf(store),
       now: Date.now(),

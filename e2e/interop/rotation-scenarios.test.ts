@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { describe, type TestContext, test, vi } from "vitest";
 import { Secret, secretValue } from "../../shared/api/core.ts";
+import { MeshRootCertificate } from "../../shared/api/mesh-root-certificate.ts";
 import { readCertificates } from "../../shared/pki/files.ts";
 import { makeCa } from "../../shared/pki/testing/index.ts";
 import { ControlPlane, handshake, type Replica, type Sidecar } from "../local/testing/in-process.ts";
@@ -322,6 +323,18 @@ describe.concurrent("what follows the root", () => {
       context.expect(await read()).toEqual(before);
     },
   );
+
+  test("a mesh with no gateway never says that it waits for one", async (context) => {
+    const { plane, replica, set } = await setUp(context);
+    const awaited = new Set<string>();
+    replica.store.subscribe(MeshRootCertificate, ({ after }) => {
+      for (const { name } of after?.status?.waitingFor ?? []) awaited.add(name);
+    });
+    set(roles("inactive", "active"));
+    await plane.untilRoot(replica, "a", "inactive");
+    context.expect(awaited).toContain("trust file");
+    context.expect(awaited).not.toContain("ingress gateway Secret");
+  });
 
   test("connections retire at a rotation, and are cut when an identity is revoked", async (context) => {
     const { plane, replica, api, web, set } = await setUp(context);
