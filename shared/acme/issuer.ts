@@ -1,12 +1,14 @@
 import { readCsr } from "../pki/csr.ts";
+import { withDeadline } from "../pki/deadline.ts";
 import type { Issuer } from "../pki/issuer.ts";
+import { DEFAULT_TIMEOUT_MS } from "../pki/on-demand/obtain.ts";
 import { identifiersOf, type OrderSettings } from "./order.ts";
 import { fetchRenewalInfo } from "./renewal-info.ts";
 import { AcmeServer } from "./server.ts";
 import { StoredAccount, type StoredAccountOptions } from "./stored-account.ts";
 
 export interface AcmeIssuerOptions extends StoredAccountOptions, OrderSettings {
-  /** For one order. 5 minutes by default. */
+  /** For one order, and for each other dealing with the CA. 5 minutes by default. */
   timeoutMs?: number | undefined;
 }
 
@@ -14,6 +16,8 @@ export interface AcmeIssuerOptions extends StoredAccountOptions, OrderSettings {
 export function createAcmeIssuer(options: AcmeIssuerOptions): Issuer {
   const server = new AcmeServer(options);
   const account = new StoredAccount(options);
+  const limited = <T>(signal: AbortSignal | undefined, work: (signal: AbortSignal) => Promise<T>): Promise<T> =>
+    withDeadline("the ACME server", options.timeoutMs ?? DEFAULT_TIMEOUT_MS, signal, work);
   return {
     name: `ACME at ${server.url}`,
     // ACME has no way to ask for them: peers are expected to know a public CA's roots.
@@ -21,12 +25,13 @@ export function createAcmeIssuer(options: AcmeIssuerOptions): Issuer {
     async issue({ csr, replaces, signal }) {
       // What no ACME CA can sign is refused before an account is made for it.
       identifiersOf(readCsr(csr));
-      const { client } = await account.open(signal);
+      const { client } = await limited(signal, (limit) => account.open(limit));
       return client.orderForCsr(csr, { ...options, replaces, signal });
     },
-    async revoke(certificate, revocation = {}) {
-      await (await account.existing(revocation.signal)).client.revoke(certificate, revocation);
-    },
-    renewalWindow: (chain, signal) => fetchRenewalInfo(server, chain[0]!, signal),
+    revoke: (certificate, { reason, signal } = {}) =>
+      limited(signal, async (limit) =>
+        (await account.existing(limit)).client.revoke(certificate, { reason, signal: limit }),
+      ),
+    renewalWindow: (chain, signal) => limited(signal, (limit) => fetchRenewalInfo(server, chain[0]!, limit)),
   };
 }

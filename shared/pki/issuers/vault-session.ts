@@ -14,6 +14,7 @@ import {
   type ServiceOptions,
   statusError,
 } from "./http.ts";
+import { POD_ACCOUNT_FOLDER } from "./kubernetes-api.ts";
 
 export interface VaultSessionOptions extends ServiceOptions {
   /** A token, which is then renewed, or a Kubernetes auth role to log in with. */
@@ -37,7 +38,7 @@ interface Envelope {
   data: { ttl?: number; renewable?: boolean };
 }
 
-const SERVICE_ACCOUNT_TOKEN = "/var/run/secrets/kubernetes.io/serviceaccount/token";
+const SERVICE_ACCOUNT_TOKEN = `${POD_ACCOUNT_FOLDER}/token`;
 const AUTH_TIMEOUT_MS = 15_000;
 const MAX_RENEWAL_GAP_MS = 3_600_000;
 /** A policy that refuses us refuses each new token too, so logins must not follow refusals one for one. */

@@ -35,6 +35,8 @@ const HOUR = 60 * MINUTE;
 /** How soon what another process did to the cache is noticed. */
 const REREAD_MS = MINUTE;
 const ASK_TIMEOUT_MS = 30_000;
+/** A handshake that has given up still waits here, and an order can take minutes. */
+const MAX_WAITING = 4096;
 
 export class Keeper {
   readonly #options: KeeperOptions;
@@ -72,6 +74,9 @@ export class Keeper {
   /** Waits only while there is nothing to serve. While backing off, rejects with the last error. */
   async get(): Promise<ServedCertificate> {
     if (!this.current && (this.#round || Date.now() >= (this.#failure?.retryAt ?? 0))) {
+      if (this.#waiting.length >= MAX_WAITING) {
+        throw new PkiError("ISSUER_UNAVAILABLE", `${MAX_WAITING} requests are waiting for ${this.#options.name}`);
+      }
       void this.refresh();
       await new Promise<void>((resolve) => this.#waiting.push(resolve));
     }

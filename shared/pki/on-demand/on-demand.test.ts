@@ -238,3 +238,9 @@ test("without a cache, the certificate of a name that a client chose is not kept
   for (const host of ["a.test", "b.test", "a.test"]) await Promise.all([chosen.serial(host), listed.serial(host)]);
   expect([chosen.issue.mock.calls.length, listed.issue.mock.calls.length]).toEqual([3, 2]);
 });
+
+test("handshakes that wait for one order are bounded, since those that gave up cannot be told apart", async () => {
+  const { serial } = setUp({}, { issue: () => new Promise(() => {}) });
+  for (let i = 0; i < 4096; i++) serial().catch(() => {});
+  await expect(serial()).rejects.toThrow(/4096 requests are waiting/);
+});
