@@ -6,6 +6,7 @@ import { DEFAULT_LIMITS, type Listener, type ProxyConfig, type ProxyLimits } fro
 import { type DataPath, Downstream } from "./exchange/downstream.ts";
 import type { Observer } from "./exchange/observer.ts";
 import { Refusal } from "./exchange/refusal.ts";
+import { Roster } from "./exchange/roster.ts";
 import type { MeshIdentity } from "./identity/mesh-identity.ts";
 import { Inbound } from "./inbound/inbound.ts";
 import { Listeners } from "./listeners.ts";
@@ -31,7 +32,7 @@ export interface ProxyOptions {
 export class SidecarProxy implements DataPath, Dialer {
   readonly identity: MeshIdentity;
   readonly observer: Observer;
-  readonly downstreams = new Set<Downstream>();
+  readonly downstreams = new Roster<Downstream>();
   readonly links = new Set<Link>();
   readonly inbound: Inbound;
   readonly outbound: Outbound;
@@ -96,7 +97,7 @@ export class SidecarProxy implements DataPath, Dialer {
     this.#draining = true;
     this.#listeners.configure(this.config?.listeners.filter(({ direction }) => direction === "outbound") ?? []);
     while (this.downstreams.size > 0 && performance.now() - startedAt < this.limits.drainTimeoutMs) {
-      const callersGone = !this.downstreams.values().some(({ direction }) => direction === "inbound");
+      const callersGone = ![...this.downstreams].some(({ direction }) => direction === "inbound");
       if (callersGone) this.#listeners.configure([]);
       const silenceOver = performance.now() - startedAt > DRAIN_SILENCE_MS;
       for (const downstream of this.downstreams) {

@@ -1,6 +1,7 @@
 // usage: main.ts [ID...]   Runs the benchmarks, or those named, and writes build/bench.json.
 import { mkdirSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
+import { controllerBenchmarks } from "./controller/index.ts";
 import { engineBenchmarks } from "./engine/index.ts";
 import { type Benchmark, describe, type Figure, isMet } from "./figures.ts";
 import { cpuBenchmarks } from "./proxy/cpu.ts";
@@ -15,6 +16,7 @@ const BENCHMARKS: Benchmark[] = [
   ...footprintBenchmarks,
   otlpBenchmark,
   ...engineBenchmarks,
+  ...controllerBenchmarks,
   ...enduranceBenchmarks,
 ];
 

@@ -4,6 +4,10 @@ import type { ProbeRoute } from "./pod.ts";
 export const SIDECAR_NODE_FLAGS: readonly string[] = [
   // A small young generation keeps memory low, and its collections short.
   "--max-semi-space-size=2",
+  // Handing such small collections to other threads costs more than doing them.
+  "--single-threaded-gc",
+  // V8 would let the old generation grow fourfold between collections.
+  "--heap-growing-percent=30",
   // The controller of a local mesh has said so already, and the image always has the addon.
   "--disable-warning=POSTERN_NO_ADDON",
 ];

@@ -7,6 +7,7 @@ import type { Link } from "../upstream/link.ts";
 import { Exchange } from "./exchange.ts";
 import type { Observer } from "./observer.ts";
 import type { Refusal } from "./refusal.ts";
+import type { Roster } from "./roster.ts";
 import type { Router } from "./router.ts";
 
 export type Direction = "inbound" | "outbound";
@@ -15,7 +16,7 @@ export type Direction = "inbound" | "outbound";
 export interface DataPath {
   readonly observer: Observer;
   limits: ProxyLimits;
-  readonly downstreams: Set<Downstream>;
+  readonly downstreams: Roster<Downstream>;
 }
 
 /** Whatever speaks the connection's protocol. */
@@ -44,6 +45,8 @@ export class Downstream implements ChannelOwner {
   /** A connection kept for this client alone, which its next attempt takes. Set it with `keepSpare`. */
   spare: Link | undefined = undefined;
   retiring = false;
+  /** In its path's roster. */
+  place = 0;
   #handler: Handler | undefined = undefined;
 
   constructor(path: DataPath, direction: Direction, channel: Channel, remote: Address, local: Address) {

@@ -25,11 +25,13 @@ import { type RequestHead, ResponseHead, UNTIL_CLOSE } from "./heads.ts";
 import { hopLine } from "./hop.ts";
 import { IdleLinks } from "./idle-links.ts";
 import { RequestBody } from "./request-body.ts";
-import { forwardedRequest, forwardedResponse, hidesRequests } from "./rewrite.ts";
+import { forwardedRequest, forwardedResponse, hidesRequests, sparesConnection } from "./rewrite.ts";
 import type { Http1Server } from "./server.ts";
 
 /** A client that has left looks like one that has half-closed, and a hung app must not keep its place for ever. */
 const ABANDONED_MS = 300_000;
+
+const CLOSE = "connection: close\r\n";
 
 /** The server passes on what the client does; as a sink, the call hears from upstream. */
 export class Call implements ChannelSink, LinkUser {
@@ -123,7 +125,7 @@ export class Call implements ChannelSink, LinkUser {
     }
     const reusable = this.requestDone && !this.#request.mayTunnel;
     const agreed = reusable && this.#request.keepsAlive(true) && !this.#request.isHttp10;
-    let lines = (agreed ? "" : "connection: close\r\n") + this.#planConnection(agreed, reusable);
+    let lines = (agreed ? "" : CLOSE) + this.#planConnection(agreed, reusable);
     if (server.hopAware && refusal.code === "connect_failed") {
       lines += hopLine("unreachable");
       this.#keepClient = false;
@@ -276,9 +278,11 @@ export class Call implements ChannelSink, LinkUser {
     this.#stopTimer();
     this.#requestBody?.forget();
     this.#untilClose = length === UNTIL_CLOSE;
-    const agreed = !this.#untilClose && request.keepsAlive(true) && response.keepsAlive(!request.isHttp10);
-    this.#keepLink = hop ? hop === "keep" : agreed;
-    const lines = this.#planConnection(agreed, !this.#untilClose && this.requestDone);
+    const serverKeeps = !this.#untilClose && response.keepsAlive(!request.isHttp10);
+    const agreed = serverKeeps && request.keepsAlive(true);
+    const spared = serverKeeps && sparesConnection(request, this.#link!);
+    this.#keepLink = hop ? hop === "keep" : agreed || spared;
+    const lines = (spared ? CLOSE : "") + this.#planConnection(agreed, !this.#untilClose && this.requestDone);
     this.#responseBody = new Body(length, false, this.#server.downstream.path.limits.maxHeadBytes);
     exchange.response = response;
     exchange.status = response.status;
@@ -291,7 +295,7 @@ export class Call implements ChannelSink, LinkUser {
     this.#keepClient = !downstream.retiring && (agreed || (hopAware && reusable));
     if (this.#keepClient === agreed) return "";
     if (hopAware) return hopLine(this.#keepClient ? "keep" : "close");
-    return "connection: close\r\n";
+    return CLOSE;
   }
 
   #switchProtocols(response: ResponseHead): void {
@@ -333,10 +337,10 @@ export class Call implements ChannelSink, LinkUser {
     this.#stopTimer();
     this.#markHeard(link);
     finishExchange(this.exchange);
-    server.callEnded(this.#keepClient && whole);
+    server.callEnded(this.#keepClient && whole, whole && this.#request.onlyCloses);
     if (!this.#keepLink || !whole) link.channel.close();
     else if (server.bound) server.downstream.keepSpare(link);
-    else IdleLinks.of(link.endpoint).put(link, this.exchange.endedAt);
+    else IdleLinks.of(link.endpoint).put(link, this.exchange.endedAt, sparesConnection(this.#request, link));
   }
 
   #dropLink(): void {

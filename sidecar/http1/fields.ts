@@ -33,15 +33,24 @@ export class Fields implements Headers {
     let result = "";
     let from = 0;
     for (let field = 0; dropped.length > 0 && field < this.fields.length; field += FIELD) {
+      if (!this.#isAmong(field, dropped)) continue;
       const start = this.fields[field]!;
-      // Servers that follow CGI read an underscore as a hyphen.
-      const name = text.slice(start, this.fields[field + 1]).toLowerCase();
-      if (!dropped.includes(name.replaceAll("_", "-"))) continue;
       result += text.slice(from, start);
       from = text.indexOf("\n", start) + 1;
     }
     const blankLine = text.length - (text.charCodeAt(text.length - 2) === 13 ? 2 : 1);
     return `${result}${text.slice(from, blankLine)}${lines}\r\n`;
+  }
+
+  #isAmong(field: number, names: readonly string[]): boolean {
+    for (const name of names) {
+      if (this.nameLength(field) !== name.length) continue;
+      if (this.isNamed(field, name)) return true;
+      // Servers that follow CGI read an underscore as a hyphen.
+      const spelt = this.text.slice(this.fields[field], this.fields[field + 1]);
+      if (spelt.includes("_") && spelt.toLowerCase().replaceAll("_", "-") === name) return true;
+    }
+    return false;
   }
 
   protected nameLength(field: number): number {

@@ -58,7 +58,7 @@ abstract class Head extends Fields {
     const { connection } = this;
     if (connection === undefined) return assumed && !this.isHttp10;
     if (connection === "keep-alive") return true;
-    if (/(^|,)\s*close\s*(,|$)/i.test(connection)) return false;
+    if (connection === "close" || /(^|,)\s*close\s*(,|$)/i.test(connection)) return false;
     return (assumed && !this.isHttp10) || /(^|,)\s*keep-alive\s*(,|$)/i.test(connection);
   }
 
@@ -102,6 +102,11 @@ export class RequestHead extends Head implements RequestHeaders {
   /** If the server agrees, what follows is no longer HTTP/1. */
   get mayTunnel(): boolean {
     return this.upgrade !== undefined || this.method === "CONNECT";
+  }
+
+  /** All that it says of the connection is that its client wants no second request. */
+  get onlyCloses(): boolean {
+    return this.connection?.length === 5 && !this.isHttp10 && !this.mayTunnel && !this.keepsAlive(true);
   }
 
   /** NTLM and Negotiate log in a connection rather than a request. */

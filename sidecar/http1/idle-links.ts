@@ -41,9 +41,10 @@ export class IdleLinks {
     return undefined;
   }
 
-  put(link: Link, now: number): void {
+  /** `brief`: without us it would be closed by now, so it is kept only for a request that comes at once. */
+  put(link: Link, now: number, brief = false): void {
     if (!link.usable || this.#idle.length >= MAX_IDLE_LINKS) return link.channel.close();
-    const idle = new IdleLink(this, link, now);
+    const idle = new IdleLink(this, link, now, brief);
     link.keeper = idle;
     link.channel.sink = idle;
     link.channel.resume();
@@ -75,7 +76,8 @@ export class IdleLinks {
     // A server that takes one connection at a time is stuck on our idle one for as long as we hold it.
     const limit = this.unanswered > 0 ? SWEEP_MS / 2 : this.#maxIdleMs;
     const now = performance.now();
-    while (this.#idle[0] && now - this.#idle[0].since > limit) this.shed();
+    const overdue = this.#idle.filter(({ since, brief }) => now - since > (brief ? SWEEP_MS / 2 : limit));
+    for (const idle of overdue) this.drop(idle);
     if (this.#idle.length > 0) return;
     clearInterval(this.#sweeper);
     this.#sweeper = undefined;
@@ -85,9 +87,11 @@ export class IdleLinks {
 class IdleLink implements ChannelSink {
   readonly link: Link;
   readonly since: number;
+  readonly brief: boolean;
   readonly #pool: IdleLinks;
 
-  constructor(pool: IdleLinks, link: Link, since: number) {
+  constructor(pool: IdleLinks, link: Link, since: number, brief: boolean) {
+    this.brief = brief;
     this.#pool = pool;
     this.link = link;
     this.since = since;

@@ -12,10 +12,16 @@ export function hidesRequests(request: RequestHead): boolean {
   return request.upgrade !== undefined && /(^|[\s,])h2/i.test(request.upgrade);
 }
 
+/** A client that wants no second request need not cost the app a connection each: that is between it and its sidecar. */
+export function sparesConnection(request: RequestHead, link: Link): boolean {
+  return request.onlyCloses && link.endpoint.cluster.isApp;
+}
+
 export function forwardedRequest(request: RequestHead, { direction, router }: Downstream, link: Link): string {
   let dropped = request.hop === undefined ? NONE : [HOP];
   let lines = link.session && link.requests === 1 ? HOP_OFFER : "";
   if (direction === "inbound") {
+    if (sparesConnection(request, link)) dropped = [...dropped, "connection"];
     if (request.mayClaimIdentity) dropped = [...dropped, CLIENT_CERT];
     if (router.clientCert !== undefined) lines += `${CLIENT_CERT}: ${router.clientCert}\r\n`;
   }

@@ -70,9 +70,10 @@ export class Http1Server implements ChannelSink, Handler {
     if (refusal) this.#call?.refuse(refusal);
   }
 
-  callEnded(keep: boolean): void {
+  /** `clientDone`: it has sent a whole request, and said that it is its last. */
+  callEnded(keep: boolean, clientDone = false): void {
     this.#call = undefined;
-    if (!keep || this.channel.peerEnded) this.close();
+    if (!keep || this.channel.peerEnded) this.close(clientDone);
     else if (this.downstream.retiring) this.#closeIdle();
     else this.channel.resume();
   }
@@ -83,9 +84,9 @@ export class Http1Server implements ChannelSink, Handler {
     this.#stop();
   }
 
-  close(): void {
+  close(clientDone = false): void {
     this.detach();
-    this.channel.close();
+    this.channel.close(clientDone);
   }
 
   #readHead(buffer: Buffer, start: number, end: number): number {

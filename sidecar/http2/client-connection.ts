@@ -60,7 +60,7 @@ export class ClientConnection extends Connection {
     this.link.requests++;
     const stream = new Stream(this, this.lastStreamId, this.initialSendWindow);
     stream.listener = listener;
-    this.streams.set(stream.id, stream);
+    this.streams.add(stream);
     if (this.lastStreamId === MAX_STREAM_ID || !this.link.usable) this.retired = true;
     return stream;
   }

@@ -1,4 +1,5 @@
 // What the two ends of an HTTP/2 connection have in common.
+
 import type { ProxyLimits } from "../../shared/protocol/config.ts";
 import type { Channel } from "../net/channel.ts";
 import { ConnectionError, calmDown, ErrorCode, protocolError } from "./errors.ts";
@@ -10,6 +11,7 @@ import { HpackDecoder } from "./hpack/decoder.ts";
 import type { Field } from "./hpack/field.ts";
 import { Liveness, SILENCE_LIMIT_MS } from "./liveness.ts";
 import type { Stream, StreamFailure } from "./stream.ts";
+import { StreamTable } from "./stream-table.ts";
 
 /**
  * Stream windows alone bound memory. Strangers share a connection, so a stream that nobody reads must not use up
@@ -34,7 +36,7 @@ export abstract class Connection implements FrameHandler {
   closed = false;
 
   protected readonly limits: ProxyLimits;
-  protected readonly streams: Map<number, Stream> = new Map();
+  protected readonly streams: StreamTable<Stream> = new StreamTable();
   /** The highest id that the client has used. */
   protected lastStreamId = 0;
   protected initialSendWindow: number = DEFAULT_WINDOW;

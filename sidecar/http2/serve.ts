@@ -181,7 +181,7 @@ class Http2Server extends Connection implements Handler, Caller {
     const stream = new Stream(this, id, this.initialSendWindow);
     stream.headReceived = true;
     stream.remoteEnded = ended;
-    this.streams.set(id, stream);
+    this.streams.add(stream);
     return stream;
   }
 

@@ -4,7 +4,7 @@ import type { Socket } from "node:net";
 import { TlsError } from "../../shared/tls/errors.ts";
 import type { TlsCallbacks, TlsConnection } from "../../shared/tls/types.ts";
 import { Outbox } from "./outbox.ts";
-import { adoptSocket, descriptorOf, slab, unconnectedSocket } from "./socket.ts";
+import { descriptorOf, type Handle, slab, slabSocket } from "./socket.ts";
 import { atEndOfTurn, beginTurn, endTurn, type Settling } from "./turn.ts";
 
 /** A sink hears nothing after it has called `close`, `reset` or `destroy`, and is never called from inside them. */
@@ -39,14 +39,14 @@ const KEEP_ALIVE_MS = 60_000;
 const PROBE = Buffer.alloc(1);
 
 export class Channel implements Settling {
-  static accept(accepted: Socket): Channel {
-    const channel = new Channel((onRead) => adoptSocket(accepted, onRead));
+  static accept(handle: Handle): Channel {
+    const channel = new Channel((onRead) => slabSocket(onRead, handle));
     channel.#fd = descriptorOf(channel.socket);
     return channel;
   }
 
   static connect(to: { host: string; port: number; localAddress?: string }, onConnect: () => void): Channel {
-    const channel = new Channel(unconnectedSocket);
+    const channel = new Channel(slabSocket);
     channel.socket.connect(to, () => {
       channel.#fd = descriptorOf(channel.socket);
       channel.socket.setNoDelay(true);
@@ -186,9 +186,12 @@ export class Channel implements Settling {
     this.socket.end();
   }
 
-  /** Sends what was written, ends, and lets go of the connection. */
-  close(): void {
+  /** Sends what was written, ends, and lets go of the connection. `peerDone` promises that no more input will come. */
+  close(peerDone = false): void {
+    const nothingUnread = (peerDone && !this.#held) || this.#peer === "ended";
     this.#letGo();
+    this.flush();
+    if (nothingUnread && !this.tls && this.#queued === 0) return this.destroy();
     this.end();
     this.#linger();
   }

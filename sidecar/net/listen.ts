@@ -2,12 +2,14 @@ import { once } from "node:events";
 import { createServer, type Server } from "node:net";
 import { type Address, formatAddress } from "./address.ts";
 import { Channel } from "./channel.ts";
+import { takeHandles } from "./socket.ts";
 
 const BACKLOG = 4096;
 
 /** Each accepted channel needs a sink before the callback returns. */
 export function channelServer(onChannel: (channel: Channel) => void): Server {
-  return createServer({ pauseOnConnect: true, noDelay: true }, (socket) => onChannel(Channel.accept(socket)));
+  const server = createServer();
+  return server.on("listening", () => takeHandles(server, (handle) => onChannel(Channel.accept(handle))));
 }
 
 /** `::` stands for every address, so it becomes 0.0.0.0 where the kernel has no IPv6. */

@@ -1,5 +1,5 @@
 // Sockets that read into one shared slab. All that depends on Node's socket internals is in this file.
-import { Socket, type SocketConstructorOpts } from "node:net";
+import { type Server, Socket, type SocketConstructorOpts } from "node:net";
 
 export const SLAB_BYTES = 128 * 1024;
 
@@ -8,27 +8,35 @@ export const slab = Buffer.allocUnsafeSlow(SLAB_BYTES);
 
 type OnRead = (length: number) => boolean;
 
-interface WithHandle {
-  _handle: { fd: number } | null;
+/** libuv's side of a socket. */
+export interface Handle {
+  fd: number;
+  setNoDelay(on: boolean): void;
+  onconnection?(status: number, accepted?: Handle): void;
 }
 
-function slabSocket(callback: OnRead, handle?: WithHandle["_handle"]): Socket {
+interface WithHandle {
+  _handle: Handle | null;
+}
+
+/** With no handle, it has yet to connect. */
+export function slabSocket(callback: OnRead, handle?: Handle): Socket {
   const options = { handle, allowHalfOpen: true, onread: { buffer: slab, callback } };
   return new Socket(options as SocketConstructorOpts);
 }
 
-export function unconnectedSocket(onRead: OnRead): Socket {
-  return slabSocket(onRead);
-}
-
-/** An accepted socket takes `onread` only when rebuilt around its handle. It must come from `pauseOnConnect`. */
-export function adoptSocket(accepted: Socket, onRead: OnRead): Socket {
-  const original = accepted as unknown as WithHandle;
-  const handle = original._handle;
-  original._handle = null;
-  // With no handle left to close, this only takes the socket off its server's count.
-  accepted.destroy();
-  return slabSocket(onRead, handle);
+/**
+ * A server's own sockets cannot take `onread`, so ours are built around the handles that it accepts. It neither counts
+ * those nor waits for them when it closes.
+ */
+export function takeHandles(listening: Server, onHandle: (handle: Handle) => void): void {
+  const own = (listening as unknown as WithHandle)._handle!;
+  const reportFailure = own.onconnection!;
+  own.onconnection = (status, accepted) => {
+    if (!accepted) return reportFailure.call(own, status);
+    accepted.setNoDelay(true);
+    onHandle(accepted);
+  };
 }
 
 /** The file descriptor, or -1 where there is none: before connecting, after closing, and on Windows. */

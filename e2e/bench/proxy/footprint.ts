@@ -11,12 +11,13 @@ import { startNginx, wrk } from "./load.ts";
 import type { Pair } from "./pair.ts";
 import { adminGet, type PosternPair, pidAt, startPostern } from "./postern.ts";
 
-const IDLE_CONNECTIONS = 10_000;
+/** A TCP connection takes two descriptors in each sidecar, and many machines allow a process 20,000. */
+const IDLE_CONNECTIONS = { http1: 10_000, tcp: 9_000 };
 const SETTLE_MS = 3000;
 
 export const footprintBenchmarks: Benchmark[] = [
   { id: "idle", title: "At rest, and from process start to ready", run: atRest },
-  { id: "connections", title: "10,000 idle connections, each after one request", run: idleConnections },
+  { id: "connections", title: "Memory for each idle connection, after one request", run: idleConnections },
 ];
 
 async function atRest(): Promise<Figure[]> {
@@ -53,19 +54,21 @@ async function idleConnections(): Promise<Figure[]> {
     await using sandbox = new Sandbox();
     const options = { protocol, accessLog: false, rules: 0, appPort: await startNginx(sandbox, false) };
     const name = protocol === "tcp" ? "TCP" : "HTTP/1.1";
-    const each = await kilobytesEach(await startPostern(sandbox, options));
-    figures.push(figure(`${name}, the dearer sidecar`, "KB", [each], { atMost: 12 }));
+    const each = await kilobytesEach(await startPostern(sandbox, options), IDLE_CONNECTIONS[protocol]);
+    figures.push(
+      figure(`${IDLE_CONNECTIONS[protocol]} over ${name}, the dearer sidecar`, "KB", [each], { atMost: 12 }),
+    );
   }
   return figures;
 }
 
-async function kilobytesEach({ port, pids }: Pair): Promise<number> {
+async function kilobytesEach({ port, pids }: Pair, count: number): Promise<number> {
   await wrk("1k", 32, "-H", "Connection: close")(port, 2);
   await sleep(SETTLE_MS);
   const before = pids.map(rssMb);
   const sockets: Socket[] = [];
   const open = async (): Promise<void> => {
-    while (sockets.length < IDLE_CONNECTIONS) {
+    while (sockets.length < count) {
       const socket = connect(port, "127.0.0.1");
       sockets.push(socket);
       socket.write("HEAD /files/1k HTTP/1.1\r\nHost: bench\r\n\r\n");
@@ -77,5 +80,5 @@ async function kilobytesEach({ port, pids }: Pair): Promise<number> {
   if (sockets.some((socket) => socket.readableEnded)) throw new Error("an idle connection was closed");
   const grown = Math.max(...pids.map((pid, index) => rssMb(pid) - before[index]!));
   for (const socket of sockets) socket.destroy();
-  return (grown * 1024) / IDLE_CONNECTIONS;
+  return (grown * 1024) / count;
 }

@@ -200,7 +200,17 @@ const connections: Scenarios = {
   ),
   "HTTP/1.1 answered in 1.0": thenClosed(GET, `${head("HTTP/1.0 200 OK", "Content-Length: 2")}hi`),
   "a large body that ends with the connection": thenClosed(GET, response("200 OK") + BULK),
-  "the client asks to close": thenClosed(request("GET /", "Connection: close"), OK),
+  "the client asks to close": dialogue(async (d) => {
+    // The header is about the client's own connection, so the app need not see it.
+    d.client.send(request("GET /", "Connection: close"));
+    const asked = await d.app.takeHead();
+    d.app.note(`read ${asked.replace("Connection: close\r\n", "")}`);
+    if (asked.includes("close")) d.app.socket!.end(ok("hi", "connection: close"));
+    else d.app.send(ok("hi"));
+    const [head = "", body] = (await d.client.takeHead()).split("\r\n\r\n");
+    d.client.note(`read ${head.split("\r\n").sort()} and ${body}`);
+    await d.client.readToEnd();
+  }),
   "the app says that it closes": thenClosed(GET, ok("bye", "Connection: close")),
   "pipelined requests are answered in order": dialogue(async (d) => {
     const asked = [request("GET /1"), post("two"), request("HEAD /3"), request("GET /4")];

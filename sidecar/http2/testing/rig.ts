@@ -1,4 +1,5 @@
 // One plaintext hop in this process: the real data path, with the routing left to the test.
+
 import { once } from "node:events";
 import * as http2 from "node:http2";
 import { type AddressInfo, connect, createServer, type Socket } from "node:net";
@@ -8,8 +9,9 @@ import { type DataPath, type Direction, Downstream } from "../../exchange/downst
 import type { Exchange } from "../../exchange/exchange.ts";
 import { ClusterCounters, type Observer } from "../../exchange/observer.ts";
 import type { Refusal } from "../../exchange/refusal.ts";
+import { Roster } from "../../exchange/roster.ts";
 import type { Router } from "../../exchange/router.ts";
-import { Channel } from "../../net/channel.ts";
+import { channelServer } from "../../net/listen.ts";
 import type { RetryRules } from "../../policy/retry.ts";
 import { Cluster, type Dialer } from "../../upstream/cluster.ts";
 import { Endpoint } from "../../upstream/endpoint.ts";
@@ -23,15 +25,15 @@ import { settings } from "./wire.ts";
 export const eventually = <T>(check: () => T): Promise<T> => vi.waitFor(check, { timeout: 20_000, interval: 5 });
 
 /** A port that lasts as long as the test. */
-export async function listen(onConnection: (socket: Socket) => void, pauseOnConnect = false): Promise<number> {
-  const server = createServer({ pauseOnConnect, noDelay: true }, (socket) => {
+export async function listen(onConnection: (socket: Socket) => void): Promise<number> {
+  const server = createServer({ noDelay: true }, (socket) => {
     sockets.add(socket.on("error", () => {}));
     onConnection(socket);
   });
   const sockets = new Set<Socket>();
   onTestFinished(() => {
     server.close();
-    if (!pauseOnConnect) for (const socket of sockets) socket.destroy();
+    for (const socket of sockets) socket.destroy();
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
   return (server.address() as AddressInfo).port;
@@ -90,11 +92,12 @@ export class Hop {
       clientCert: direction === "inbound" ? "URI=spiffe://cluster.local/web/shop" : undefined,
     };
     const address = { host: "127.0.0.1", port: 0 };
-    hop.port = await listen((socket) => {
-      serveHttp2(
-        Object.assign(new Downstream(hop.path, direction, Channel.accept(socket), address, address), { router }),
-      );
-    }, true);
+    const server = channelServer((channel) => {
+      serveHttp2(Object.assign(new Downstream(hop.path, direction, channel, address, address), { router }));
+    });
+    await once(server.listen(0, "127.0.0.1"), "listening");
+    hop.port = (server.address() as AddressInfo).port;
+    onTestFinished(() => void server.close());
     onTestFinished(() => hop.cluster.close());
     return hop;
   }
@@ -106,7 +109,7 @@ export class Hop {
       holdCounters: () => new ClusterCounters(),
       releaseCounters() {},
     };
-    this.path = { observer, limits: { ...DEFAULT_LIMITS, ...limits }, downstreams: new Set() };
+    this.path = { observer, limits: { ...DEFAULT_LIMITS, ...limits }, downstreams: new Roster() };
     const dialer = { observer, links: new Set() } as Dialer;
     this.cluster = new Cluster(dialer, { name: "api", isApp: direction === "inbound" });
     this.cluster.endpoints = ports.map((port) => new Endpoint(this.cluster, { host: "127.0.0.1", port }));
