@@ -1,6 +1,15 @@
-import { readdirSync } from "node:fs";
+import { resolve } from "node:path";
 import { Command } from "commander";
 import { VERSION } from "../shared/version.ts";
+
+/** The files in commands/, as --help lists them. */
+const COMMAND_FILES = {
+  "On this machine:": ["demo", "local"],
+  "In a cluster:": ["install", "check", "namespace", "metrics", "mesh", "uninstall"],
+  "In a cluster, or with --local:": ["explain", "policy", "verify", "rotate", "certs", "revoke", "dashboard", "proxy"],
+  "At the edge:": ["edge", "cert"],
+  "Other:": ["version", "completion"],
+};
 
 // Started by bin/postern on an older Node: go when the launcher goes.
 if (process.env.POSTERN_LAUNCHED && process.channel) {
@@ -14,15 +23,19 @@ const program = new Command("postern")
   .version(VERSION)
   .option("--osm-namespace <namespace>", "the control plane's namespace", "osm-system")
   .option("--verbose", "say more about what is done, and about errors")
+  .configureHelp({ subcommandTerm: (command) => [command.name(), ...command.aliases()].join(", ") })
   .showHelpAfterError("(add --help for usage)");
 
 // Each command's file exports `register`, and imports what is heavy only when the command runs.
-const commands = new URL("commands/", import.meta.url);
-for (const file of readdirSync(commands).sort()) {
-  if (!file.endsWith(".js")) continue;
-  const command: { register(program: Command): void } = await import(new URL(file, commands).href);
-  command.register(program);
+for (const [heading, files] of Object.entries(COMMAND_FILES)) {
+  program.commandsGroup(heading);
+  for (const file of files) {
+    const command: { register(program: Command): void } = await import(`./commands/${file}.js`);
+    command.register(program);
+  }
 }
+program.helpCommand("help [command]", "show a command's flags");
+program.addHelpText("after", `\nThe manual begins at ${resolve(import.meta.dirname, "../../README.md")}`);
 
 try {
   await program.parseAsync();

@@ -8,7 +8,7 @@ import { parse } from "yaml";
 import { CONTROLLER_NAME } from "../../controller/kubernetes/names.ts";
 import { KubernetesApi, pathOf } from "../../controller/store/kubernetes/api.ts";
 import { type KubernetesStore, openKubernetesStore } from "../../controller/store/kubernetes/index.ts";
-import { createLogger } from "../../shared/log.ts";
+import { createLogger, messageOf } from "../../shared/log.ts";
 
 export const DEPLOYMENT = { group: "apps", version: "v1", plural: "deployments" };
 
@@ -35,7 +35,16 @@ export function controlPlaneNamespace(command: Command): string {
 }
 
 export function connect(command: Command): Cluster {
-  return { api: new KubernetesApi(), controlPlaneNamespace: controlPlaneNamespace(command) };
+  return { api: findApi(command), controlPlaneNamespace: controlPlaneNamespace(command) };
+}
+
+function findApi(command: Command): KubernetesApi {
+  try {
+    return new KubernetesApi();
+  } catch (error) {
+    if (!command.options.some(({ long }) => long === "--local")) throw error;
+    throw new Error(`${messageOf(error)}; for a local mesh, give --local DIR`, { cause: error });
+  }
 }
 
 function meshOf(deployment: V1Deployment): InstalledMesh {

@@ -7,7 +7,7 @@ const REASONS = ["unspecified", "keyCompromise", "affiliationChanged", "supersed
 const actions = (): Promise<typeof import("../certificates/actions.ts")> => import("../certificates/actions.ts");
 
 export function register(program: Command): void {
-  const cert = program.command("cert").description("get and keep certificates for the edge, from ACME or any issuer");
+  const cert = program.command("cert").description("get and keep servers' certificates, from ACME or any issuer");
 
   withRenewal(cert.command("obtain"))
     .description("get a certificate, unless the cache has a good one")

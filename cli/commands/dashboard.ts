@@ -1,7 +1,8 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { type Command, InvalidArgumentError } from "commander";
+import type { Command } from "commander";
 import type { StoreReader } from "../../controller/store/store.ts";
+import { parsePort } from "../port.ts";
 import { type StoreOptions, withStore, withStoreOptions } from "../store.ts";
 
 interface Options extends StoreOptions {
@@ -40,11 +41,6 @@ async function serve(store: StoreReader, options: Options, command: Command): Pr
   if (options.openBrowser && process.stdout.isTTY) openBrowser(url);
   await stopped;
   await server.close();
-}
-
-function parsePort(value: string): number {
-  if (!/^\d{1,5}$/.test(value) || Number(value) > 65_535) throw new InvalidArgumentError("It must be from 0 to 65535.");
-  return Number(value);
 }
 
 /** The address has been printed, so a machine with no browser loses nothing. */

@@ -6,6 +6,7 @@ import { withStore, withStoreOptions } from "../store.ts";
 
 export function register(program: Command): void {
   withOutput(withStoreOptions(withRequestOptions(program.command("explain"))))
+    .summary("say whether a call is allowed, and why")
     .description("say whether a call is allowed, and why; exits 0 if it is, 1 if it is not, and 2 if it cannot tell")
     .argument("<namespace/pod>", "the caller")
     .argument("<service.namespace:port>", "what it calls")

@@ -1,3 +1,4 @@
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import { parsePort } from "../port.ts";
@@ -15,6 +16,7 @@ export function register(program: Command): void {
     .argument("<dir>", "the folder of manifests; changes to it take effect live")
     .option("--state <dir>", "where roots, statuses and logs are kept (default: <dir>/.postern)")
     .option("--metrics-port <port>", "the controller's port for health and metrics (default: any free one)", parsePort)
+    .addHelpText("after", `\nFor a first folder, see ${join(import.meta.dirname, "../../../README.md")}`)
     .action(async (dir: string, options: { state?: string; metricsPort?: number }) => {
       const [{ startLocalMesh }, { createLogger }] = await Promise.all([
         import("../local/mesh.ts"),

@@ -8,6 +8,7 @@ export function register(program: Command): void {
     .command("alpha")
     .description("OSM's names for commands")
     .command("certificate")
+    .description("manage the mesh's roots")
     .alias("mrc");
   define(certificate.command("rotate"));
 }

@@ -5,6 +5,7 @@ import { findWorkload, listWorkloads, type MeshWorkload } from "../../controller
 import { closest } from "../../shared/api/spelling.ts";
 import type { ProxyConfig } from "../../shared/protocol/config.ts";
 import { DEFAULT_TELEMETRY } from "../../shared/protocol/telemetry.ts";
+import { splitName } from "../name.ts";
 
 export class CompiledMesh {
   readonly store: StoreReader;
@@ -34,7 +35,3 @@ export class CompiledMesh {
   }
 }
 
-export function splitName(name: string, defaultNamespace = "default"): [namespace: string, name: string] {
-  const slash = name.indexOf("/");
-  return slash === -1 ? [defaultNamespace, name] : [name.slice(0, slash), name.slice(slash + 1)];
-}

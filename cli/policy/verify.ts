@@ -11,7 +11,8 @@ import { allow, deny, type Verdict } from "../../shared/policy/verdict.ts";
 import type { ProxyConfig } from "../../shared/protocol/config.ts";
 import { getFromSidecar } from "../sidecar-admin.ts";
 import { explainCall, explainEgress } from "./explain.ts";
-import { type CompiledMesh, splitName } from "./mesh.ts";
+import { splitName } from "../name.ts";
+import type { CompiledMesh } from "./mesh.ts";
 import { type RequestOptions, requestFrom } from "./request.ts";
 
 export type Check = Verdict & { subject: string };
