@@ -50,19 +50,21 @@ async function checkPods(from: string, to: string, options: Options, command: Co
 }
 
 async function checkConflicts(wanted: string | undefined, options: Options, command: Command): Promise<void> {
-  const [{ conflictsAmong, EXCLUSIVE_KINDS }, { keyOf }] = await Promise.all([
+  const [{ conflictsAmong, EXCLUSIVE_KINDS }, { keyOf }, { requireValidManifests }] = await Promise.all([
     import("../../controller/config/conflicts.ts"),
     import("../../shared/api/kind.ts"),
+    import("../policy/mesh.ts"),
   ]);
   const kinds = EXCLUSIVE_KINDS.filter(({ kind }) => !wanted || kind.toLowerCase() === wanted.toLowerCase());
   if (kinds.length === 0)
     throw new Error(`the kind must be one of ${EXCLUSIVE_KINDS.map(({ kind }) => kind).join(", ")}`);
-  const conflicts = await withStore(command, (store) =>
-    kinds
+  const conflicts = await withStore(command, (store) => {
+    requireValidManifests(store);
+    return kinds
       .flatMap((kind) => conflictsAmong(store.list(kind).filter(({ metadata }) => store.monitors(metadata.namespace))))
       .filter(({ loser }) => options.namespaces.length === 0 || options.namespaces.includes(loser.metadata.namespace))
-      .map(({ claim, winner, loser }) => ({ kind: winner.kind, claim, winner: keyOf(winner), loser: keyOf(loser) })),
-  );
+      .map(({ claim, winner, loser }) => ({ kind: winner.kind, claim, winner: keyOf(winner), loser: keyOf(loser) }));
+  });
   const lines = conflicts.map(
     ({ kind, claim, winner, loser }) =>
       `${kind} ${loser} conflicts with ${winner} over ${claim}; ${winner} is in force`,

@@ -7,13 +7,17 @@ import type { ProxyConfig } from "../../shared/protocol/config.ts";
 import { DEFAULT_TELEMETRY } from "../../shared/protocol/telemetry.ts";
 import { splitName } from "../name.ts";
 
+/** Without the broken file an answer would be for another mesh, such as one that is permissive by default. */
+export function requireValidManifests(store: StoreReader & { errors?: readonly string[] }): void {
+  if (store.errors?.length) throw new Error("the manifests have errors; mend them first");
+}
+
 export class CompiledMesh {
   readonly store: StoreReader;
   readonly compiler: ConfigCompiler;
 
-  constructor(store: StoreReader & { errors?: readonly string[] }) {
-    // Without the broken file the answer would be for another mesh, such as one that is permissive by default.
-    if (store.errors?.length) throw new Error("the manifests have errors; mend them first");
+  constructor(store: StoreReader) {
+    requireValidManifests(store);
     this.store = store;
     this.compiler = new ConfigCompiler(store);
   }
@@ -34,4 +38,3 @@ export class CompiledMesh {
     return this.compiler.compile(workload, DEFAULT_TELEMETRY);
   }
 }
-

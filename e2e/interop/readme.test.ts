@@ -35,7 +35,8 @@ const leaves = (command: Command, name = command.name()): { name: string; comman
   command.commands.length === 0
     ? [{ name, command }]
     : visible(command).flatMap((child) => leaves(child, `${name} ${child.name()}`));
-const flagsOf = (command: Command) => [...command.options, ...program.options].flatMap(({ long, short }) => [long, short]);
+const flagsOf = (command: Command) =>
+  [...command.options, ...program.options].flatMap(({ long, short }) => [long, short]);
 
 /** What is wrong with a command line, from its first word after `postern`. */
 function faultsIn(words: string[], command = program): string[] {
@@ -67,7 +68,7 @@ test("the README's local mesh runs as written, and prints what it says", async (
   const [stdout, stderr, [code]] = await Promise.all([text(shell.stdout), text(shell.stderr), once(shell, "exit")]);
   expect(code, stderr).toBe(0);
   const promised = matches(script, /# → (.*)/g);
-  expect(promised).toHaveLength(3);
+  expect(promised).toHaveLength(4);
   for (const line of promised) expect(stdout).toContain(line);
 });
 
@@ -98,14 +99,20 @@ test("every command is in cli.md, and in --help", async () => {
   const named = codeIn("docs/cli.md").map((code) => `${code} `);
   const missing = leaves(program).filter(({ name }) => !named.some((code) => code.startsWith(`${name} `)));
   expect(missing.map(({ name }) => name)).toEqual([]);
-  const listed = matches((await run(process.execPath, [join(root, "bin/postern"), "--help"])).stdout, /^ {2}([a-z]+)/gm);
+  const listed = matches(
+    (await run(process.execPath, [join(root, "bin/postern"), "--help"])).stdout,
+    /^ {2}([a-z]+)/gm,
+  );
   expect(listed).toEqual(expect.arrayContaining(visible(program).map((command) => command.name())));
 });
 
 test("every link, and every path into the source, leads somewhere", () => {
   const anchorsOf = (page: string) =>
     matches(read(page).replace(FENCED, ""), /^#+ (.*)/gm).map((heading) =>
-      heading.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-"),
+      heading
+        .toLowerCase()
+        .replace(/[^\w -]/g, "")
+        .replaceAll(" ", "-"),
     );
   const broken = pages.flatMap((page) => {
     const links = matches(read(page).replace(FENCED, ""), /\]\((?!https?:)([^)]+)\)/g).filter((link) => {
