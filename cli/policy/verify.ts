@@ -9,9 +9,9 @@ import { messageOf } from "../../shared/log.ts";
 import { compileIngress } from "../../shared/policy/ingress.ts";
 import { allow, deny, type Verdict } from "../../shared/policy/verdict.ts";
 import type { ProxyConfig } from "../../shared/protocol/config.ts";
+import { splitName } from "../name.ts";
 import { getFromSidecar } from "../sidecar-admin.ts";
 import { explainCall, explainEgress } from "./explain.ts";
-import { splitName } from "../name.ts";
 import type { CompiledMesh } from "./mesh.ts";
 import { type RequestOptions, requestFrom } from "./request.ts";
 

@@ -21,7 +21,13 @@ import { waitFor, workload } from "../local/testing/index.ts";
 
 const host = "127.0.0.1";
 const nested = (depth: number) => `${'{"a":'.repeat(depth)}1${"}".repeat(depth)}`;
-const closed = (socket: Socket) => new Promise((resolve) => socket.on("error", () => {}).on("close", resolve).resume());
+const closed = (socket: Socket) =>
+  new Promise((resolve) =>
+    socket
+      .on("error", () => {})
+      .on("close", resolve)
+      .resume(),
+  );
 
 /** A controller of the test's own, so that one test's crowd is not another's. */
 async function startPlane() {
@@ -181,7 +187,8 @@ describe("past a limit on size, nesting, count or rate", () => {
 
   test("a ninth large admission request at once gets 429, while small ones pass", async () => {
     await using webhooks = await startWebhooks();
-    const head = "POST /validate HTTP/1.1\r\nhost: a\r\ncontent-type: application/json\r\ncontent-length: 1000000\r\n\r\n";
+    const head =
+      "POST /validate HTTP/1.1\r\nhost: a\r\ncontent-type: application/json\r\ncontent-length: 1000000\r\n\r\n";
     const small = review(ROUTES, '{"matches":[]}');
     const large = () => webhooks.post("/validate", small.padEnd(200_000));
     const slow = Array.from({ length: 8 }, () => connect(webhooks.address));
@@ -221,7 +228,12 @@ describe("past a limit on size, nesting, count or rate", () => {
     try {
       await Promise.all(crowd.map((socket) => once(socket, "connect")));
       // The server may not have taken them all from the kernel's queue yet.
-      await waitFor("a refusal", () => valid().then(() => false, ({ code }) => code === "ECONNRESET"));
+      await waitFor("a refusal", () =>
+        valid().then(
+          () => false,
+          ({ code }) => code === "ECONNRESET",
+        ),
+      );
     } finally {
       for (const socket of crowd) socket.destroy();
     }
