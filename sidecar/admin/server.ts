@@ -8,7 +8,7 @@ import { http } from "../net/node-http.ts";
 export interface Page {
   status?: number;
   type: string;
-  body: string;
+  body: string | Buffer;
 }
 
 export type Routes = ReadonlyMap<string, () => Page | Promise<Page>>;

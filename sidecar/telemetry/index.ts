@@ -29,7 +29,7 @@ export interface TelemetryOptions {
 export interface Telemetry extends Observer {
   configure(config: ProxyConfig): void;
   /** In Prometheus's text format. */
-  scrape(): Promise<string>;
+  scrape(): Promise<Buffer>;
   /** Sends the records that are waiting. A route must still work while it does. */
   close(deadlineMs: number): Promise<void>;
 }
@@ -42,7 +42,7 @@ export function createTelemetry({ ownPaths, openRoute, lookup, ...options }: Tel
   const connections = new ConnectionMetrics();
   let config: ProxyConfig | undefined;
   let countsRequests = false;
-  let scraping: Promise<string> | undefined;
+  let scraping: Promise<Buffer> | undefined;
 
   const expiry = setInterval(() => {
     const now = performance.now();

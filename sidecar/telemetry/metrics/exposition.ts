@@ -23,10 +23,11 @@ export interface Family {
   samples: Iterable<Sample>;
 }
 
-export async function expose(families: Iterable<Family>): Promise<string> {
+export async function expose(families: Iterable<Family>): Promise<Buffer> {
   // The package's index loads the cluster module and every default collector, at a cost of 19 MB.
   const registry = new (createRequire(import.meta.url)("prom-client/lib/registry.js") as typeof Registry)();
-  let text = "";
+  // Encoding megabytes of text at the end would stop traffic for tens of milliseconds.
+  const slices: Buffer[] = [];
   let sinceLastTurn = 0;
   for (const { samples, ...header } of families) {
     let values: Sample[] = [];
@@ -35,7 +36,8 @@ export async function expose(families: Iterable<Family>): Promise<string> {
     const format = async (): Promise<void> => {
       const lines = await registry.getSingleMetricAsString(header.name);
       // Every slice comes with the HELP and TYPE lines, which may appear only once.
-      text += `${headed ? lines.slice(lines.indexOf("\n", lines.indexOf("\n") + 1) + 1) : lines}\n`;
+      const start = headed ? lines.indexOf("\n", lines.indexOf("\n") + 1) + 1 : 0;
+      slices.push(Buffer.from(`${lines.slice(start)}\n`));
       headed = true;
       values = [];
     };
@@ -48,7 +50,7 @@ export async function expose(families: Iterable<Family>): Promise<string> {
     }
     if (values.length > 0) await format();
   }
-  return text;
+  return Buffer.concat(slices);
 }
 
 export function gauge(name: string, help: string, value: number, labels?: Labels): Family {

@@ -20,7 +20,10 @@ function start(status = { connected: true } as object) {
     const times = { startedAt: now, endedAt: now + 12.5 };
     telemetry.finished(exchange({ cluster: clusterOf(counters), endpoint: endpointOf(spec), ...times, ...changes }));
   };
-  const lines = async (name: string) => (await telemetry.scrape()).split("\n").filter((line) => line.startsWith(name));
+  const lines = async (name: string) =>
+    String(await telemetry.scrape())
+      .split("\n")
+      .filter((line) => line.startsWith(name));
   return { telemetry, call, lines };
 }
 
@@ -104,7 +107,7 @@ test("a scrape at the series cap lets traffic in after every small slice", async
       yield { value, labels: { value } };
     }
   }
-  const text = await expose([{ name: "many", type: "gauge", help: "Many.", samples: samples() }]);
+  const text = String(await expose([{ name: "many", type: "gauge", help: "Many.", samples: samples() }]));
   expect(longest).toBe(SAMPLES_PER_TURN);
   expect(text.match(/^# /gm)).toHaveLength(2);
   expect(text.match(/^many\{/gm)).toHaveLength(MAX_DESTINATIONS * 23);
