@@ -9,12 +9,14 @@ import { enduranceBenchmarks } from "./proxy/endurance.ts";
 import { footprintBenchmarks } from "./proxy/footprint.ts";
 import { latencyBenchmark } from "./proxy/latency.ts";
 import { otlpBenchmark } from "./proxy/otlp.ts";
+import { scrapeBenchmark } from "./proxy/scrape.ts";
 
 const BENCHMARKS: Benchmark[] = [
   ...cpuBenchmarks,
   latencyBenchmark,
   ...footprintBenchmarks,
   otlpBenchmark,
+  scrapeBenchmark,
   ...engineBenchmarks,
   ...controllerBenchmarks,
   ...enduranceBenchmarks,
