@@ -4,6 +4,7 @@ import { join, resolve } from "node:path";
 import { startController } from "../../controller/controller.ts";
 import { openFolderStore } from "../../controller/store/folder/index.ts";
 import { type RunFile, runFilePath } from "../../controller/store/folder/run-file.ts";
+import { Workload } from "../../shared/api/workload.ts";
 import { writeFileAtomically } from "../../shared/atomic-file.ts";
 import { type Logger, messageOf } from "../../shared/log.ts";
 import { LocalSidecars } from "./sidecars.ts";
@@ -32,6 +33,8 @@ export async function startLocalMesh({ httpPort = 0, ...options }: LocalMeshOpti
   await using parts = new AsyncDisposableStack();
   const store = await openFolderStore({ ...options, run: true });
   parts.defer(() => store.close());
+
+  if (store.list(Workload).length === 0) log.warn(`${options.dir} has no Workload yet, so no sidecar runs`);
 
   const state = resolve(store.statePath);
   for (const folder of ["run", "log"]) await mkdir(join(state, folder), { recursive: true, mode: 0o700 });

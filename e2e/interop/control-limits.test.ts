@@ -214,6 +214,13 @@ describe("past a limit on size, nesting, count or rate", () => {
     });
   });
 
+  test("a list that is too long is refused by name", async () => {
+    await using webhooks = await startWebhooks();
+    const matches = Array.from({ length: 5001 }, (_, index) => ({ name: `m${index}` }));
+    const { response } = await webhooks.post("/validate", review(ROUTES, JSON.stringify({ matches })));
+    expect(response.status.message).toMatch(/^spec\.matches: .*5,?000/);
+  });
+
   test("of a thousand faults in a resource, the first 20 are named", async () => {
     await using webhooks = await startWebhooks();
     const spec = JSON.stringify({ matches: Array(1000).fill({ name: 1 }) });
