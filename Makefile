@@ -32,7 +32,7 @@ e2e-interop: build
 
 # ONLY="http1 tcp" runs just those.
 bench: build
-	e2e/peers/install bench/proxies
+	e2e/peers/install bench/proxies otelcol
 	$(RUN) node e2e/bench/main.ts $(ONLY)
 
 clean:

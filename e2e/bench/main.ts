@@ -1,21 +1,23 @@
 // usage: main.ts [ID...]   Runs the benchmarks, or those named, and writes build/bench.json.
-import { mkdirSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
 import { controllerBenchmarks } from "./controller/index.ts";
 import { engineBenchmarks } from "./engine/index.ts";
-import { type Benchmark, describe, type Figure, isMet } from "./figures.ts";
+import { type Benchmark, describe, isMet } from "./figures.ts";
 import { cpuBenchmarks } from "./proxy/cpu.ts";
 import { enduranceBenchmarks } from "./proxy/endurance.ts";
 import { footprintBenchmarks } from "./proxy/footprint.ts";
 import { latencyBenchmark } from "./proxy/latency.ts";
 import { otlpBenchmark } from "./proxy/otlp.ts";
+import { revocationBenchmark } from "./proxy/revocation.ts";
 import { scrapeBenchmark } from "./proxy/scrape.ts";
+import { saveResult } from "./results.ts";
 
 const BENCHMARKS: Benchmark[] = [
   ...cpuBenchmarks,
   latencyBenchmark,
   ...footprintBenchmarks,
   otlpBenchmark,
+  revocationBenchmark,
   scrapeBenchmark,
   ...engineBenchmarks,
   ...controllerBenchmarks,
@@ -30,16 +32,14 @@ for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exi
 
 const machine = `${availableParallelism()} cores of ${cpus()[0]?.model}, Node ${process.versions.node}`;
 console.log(`${machine}. Medians, with the range over the rounds.`);
-const results: { id: string; title: string; figures: Figure[] }[] = [];
+let missed = 0;
 for (const { id, title, run } of BENCHMARKS) {
   if (wanted.length > 0 && !wanted.includes(id)) continue;
   console.log(`\n${title}`);
   const figures = await run();
   for (const result of figures) console.log(describe(result).trimEnd());
-  results.push({ id, title, figures });
+  saveResult(id, { title, figures });
+  missed += figures.filter((result) => !isMet(result)).length;
 }
 
-mkdirSync("build", { recursive: true });
-writeFileSync("build/bench.json", JSON.stringify({ machine, results }, undefined, 2));
-const missed = results.flatMap(({ figures }) => figures).filter((result) => !isMet(result)).length;
 console.log(`\n${missed === 0 ? "Every target was met." : `Targets missed: ${missed}.`}`);

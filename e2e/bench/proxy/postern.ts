@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { freePort, type Sandbox, until } from "../processes.ts";
 import type { Pair, PairOptions } from "./pair.ts";
 
-const LAUNCHER = join(import.meta.dirname, "../../../bin/postern");
+export const LAUNCHER = join(import.meta.dirname, "../../../bin/postern");
 
 export interface PosternPair extends Pair {
   adminPorts: number[];
