@@ -6,6 +6,7 @@ import type { LogSink } from "../../../shared/protocol/telemetry.ts";
 import type { Exchange } from "../../exchange/exchange.ts";
 import { fileTransport } from "../sinks/file.ts";
 import { LineSink } from "../sinks/line-sink.ts";
+import { LogSpace } from "../sinks/log-space.ts";
 import { OtlpSink } from "../sinks/otlp.ts";
 import type { Routes } from "../sinks/route.ts";
 import { type Renderer, type Sink, SinkCounters } from "../sinks/sink.ts";
@@ -37,6 +38,7 @@ interface ActiveLog {
 export class AccessLogs {
   readonly counters = new Map<LogSink["type"], SinkCounters>();
   readonly #options: AccessLogOptions;
+  readonly #space = new LogSpace();
   #logs: ActiveLog[] = [];
   #sinks = new Map<string, Sink>();
   #settings = "";
@@ -99,7 +101,7 @@ export class AccessLogs {
       case "stdout":
         return new LineSink(stdoutTransport(), { name: "stdout", counters, log });
       case "file":
-        return new LineSink(fileTransport(sink.path, forbiddenPaths), { name: sink.path, counters, log });
+        return new LineSink(fileTransport(sink.path, forbiddenPaths, this.#space), { name: sink.path, counters, log });
       case "tcp":
         return new LineSink(tcpTransport(sink, routes), { name: `tcp ${sink.host}:${sink.port}`, counters, log });
       case "otlp":

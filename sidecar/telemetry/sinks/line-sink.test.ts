@@ -19,6 +19,7 @@ import type { LineBuffer } from "../log/line-buffer.ts";
 import { exchange, sinkOptions } from "../testing/exchanges.ts";
 import { fileTransport } from "./file.ts";
 import { LineSink, MAX_QUEUED_BYTES } from "./line-sink.ts";
+import { LogSpace } from "./log-space.ts";
 import { Routes } from "./route.ts";
 import { tcpTransport } from "./tcp.ts";
 
@@ -90,9 +91,28 @@ test("a TCP sink keeps its lines until the server is there, and dials again afte
 
 test("a log file is appended to, and never takes more than twice its limit", async () => {
   const logs = join(folder(), "new/logs");
-  const transport = fileTransport(join(logs, "access.log"), [], 10);
+  const transport = fileTransport(join(logs, "access.log"), [], new LogSpace(), 10);
   for (const text of ["aaaa\n", "bbbb\n", "cccc\n", "dddd\n", "eeee\n"]) await transport.write(Buffer.from(text));
   expect(readdirSync(logs).map((name) => readFileSync(join(logs, name), "utf8"))).toEqual(["eeee\n", "cccc\ndddd\n"]);
+});
+
+test("log files share one limit, and those written longest ago make room", async () => {
+  const logs = folder();
+  const space = new LogSpace(60);
+  const write = (name: string) => fileTransport(join(logs, name), [], space, 10).write(Buffer.from("line\n"));
+  const total = () => readdirSync(logs).reduce((sum, name) => sum + readFileSync(join(logs, name)).length, 0);
+  writeFileSync(join(logs, "other"), "");
+  writeFileSync(join(logs, "withdrawn.1"), "earlier\n");
+  await write("withdrawn");
+  const live = ["a", "b", "c", "d", "e"];
+  for (let round = 0; round < 6; round++) {
+    for (const name of live) {
+      await write(name);
+      expect(total()).toBeLessThanOrEqual(60);
+    }
+  }
+  expect(readdirSync(logs)).toEqual(expect.arrayContaining([...live, "other"]));
+  expect(readdirSync(logs).join()).not.toContain("withdrawn");
 });
 
 test("a log file cannot be one of the sidecar's own, by any name", async () => {
@@ -113,7 +133,7 @@ test("a log file cannot be one of the sidecar's own, by any name", async () => {
     program: "not an ordinary file",
   };
   for (const [path, why] of Object.entries(refusals)) {
-    await expect(fileTransport(join(root, path), [own]).write(Buffer.from("x\n"))).rejects.toThrow(why);
+    await expect(fileTransport(join(root, path), [own], new LogSpace()).write(Buffer.from("x\n"))).rejects.toThrow(why);
   }
   expect(readdirSync(own)).toEqual(["token"]);
   expect(readFileSync(join(own, "token"), "utf8")).toBe("secret");
