@@ -9,10 +9,11 @@ export function register(program: Command): void {
     .option("--pod <namespace/name>", "every certificate of a pod or Workload; it gets no more")
     .option("--identity <identity>", "a service account, as namespace/name or a SPIFFE ID; it gets no more")
     .option("--reason <text>", "why, for whoever lists the Revocations")
+    .option("--force", "with --pod: revoke a name that no pod and no issued certificate has")
     .option("--undo", "lift the revocation instead")
     .action(async (options, command: Command) => {
       const { describeTarget } = await import("../../shared/api/revocation.ts");
-      const { revoke, specOf, undoRevocation } = await import("../roots/revoke.ts");
+      const { checkPodIsKnown, revoke, specOf, undoRevocation } = await import("../roots/revoke.ts");
       const spec = specOf(options);
       const target = describeTarget(spec);
       await withStore(command, async (store) => {
@@ -20,6 +21,7 @@ export function register(program: Command): void {
           const deleted = await undoRevocation(store, spec);
           return print(options, { target, deleted }, `The revocation of ${target} is lifted.`);
         }
+        if (!options.force) await checkPodIsKnown(store, spec);
         const { name, certificates } = await revoke(store, spec);
         const held =
           certificates === 0 ? "No proxy holds such a certificate now." : `Certificates in use: ${certificates}.`;

@@ -1,9 +1,12 @@
 import { createHash } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
+import { Ledger } from "../../controller/roots/ledger.ts";
 import { revocationsOf } from "../../controller/roots/revocations.ts";
 import type { Store } from "../../controller/store/store.ts";
+import { findWorkload } from "../../controller/store/workloads.ts";
 import { describeTarget, Revocation } from "../../shared/api/revocation.ts";
 import { describeProblem, validate } from "../../shared/api/validate.ts";
+import { createLogger } from "../../shared/log.ts";
 import { canonicalSerial } from "../../shared/protocol/messages.ts";
 import { listCertificates } from "./certificates.ts";
 
@@ -25,6 +28,20 @@ export function specOf(flags: { serial?: string; pod?: string; identity?: string
   const result = validate(Revocation, { apiVersion, kind, metadata: { name: "check" }, spec });
   if (!result.ok) throw new Error(result.errors.map(describeProblem).join("; ").replaceAll("spec.", "--"));
   return result.resource.spec;
+}
+
+/** A mistyped name would otherwise look like a revocation, while the pod that was meant goes on. */
+export async function checkPodIsKnown(store: Store, spec: Spec): Promise<void> {
+  if (!spec.pod) return;
+  const { namespace, name } = spec.pod;
+  if (findWorkload(store, namespace, name)) return;
+  if (revocationsOf(store).some((revocation) => sameTarget(revocation.spec, spec))) return;
+  const records = await new Ledger(store, createLogger("revoke")).fetch();
+  if (records.some((record) => record.namespace === namespace && record.pod === name)) return;
+  throw new Error(
+    `no pod, Workload or issued certificate has the name ${namespace}/${name}, so nothing was revoked; ` +
+      "check the name with postern certs, or give --force to revoke it anyway",
+  );
 }
 
 export async function revoke(store: Store, spec: Spec): Promise<{ name: string; certificates: number }> {

@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { Secret, secretValue } from "../../shared/api/core.ts";
 import { MeshRootCertificate } from "../../shared/api/mesh-root-certificate.ts";
+import { Revocation } from "../../shared/api/revocation.ts";
 import {
   type App,
   call,
@@ -88,4 +89,17 @@ test("revoking a pod closes its connections and spares its sibling, until it is 
 
   expect(await mesh.cli("revoke", "--pod", "shop/web-1", "--undo")).toMatchObject({ status: 0 });
   await mesh.waitFor("it to be let in again", async () => (await call(web.outbound())).status === 200);
+});
+
+test("revoking a pod that was never there fails unless it is forced, and one that has ended can be revoked", async () => {
+  expect(await mesh.cli("revoke", "--pod", "shop/wbe-1")).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(/shop\/wbe-1, so nothing was revoked.*--force/),
+  });
+  expect(await mesh.withStore((store) => store.list(Revocation))).toEqual([]);
+  expect(await mesh.cli("revoke", "--pod", "shop/wbe-1", "--force")).toMatchObject({ status: 0 });
+
+  await mesh.apply("ended.yaml", [await workload("ended-1")]);
+  await mesh.remove("ended.yaml");
+  expect(await mesh.cli("revoke", "--pod", "shop/ended-1")).toMatchObject({ status: 0 });
 });
