@@ -129,11 +129,12 @@ test("a stalled handshake and a stalled head time out", async () => {
 });
 
 test.each([
-  ["empty:80", 503, "no_endpoints"],
-  ["missing:80", 403, "service_not_allowed"],
-])("a call to %s says why it cannot be made", async (target, status, code) => {
+  ["empty:80", 503, "no_endpoints", "target port"],
+  ["missing:80", 403, "service_not_allowed", "TrafficTarget"],
+])("a call to %s says why it cannot be made", async (target, status, code, hint) => {
   const answer = await refused(web, new RegExp(`^${code}`), () => call(web.outbound(target)));
   expect([answer.status, answer.headers["postern-error"]]).toEqual([status, code]);
+  expect(answer.body).toContain(hint);
 });
 
 test("past the connection limit a new connection is refused, and the open ones go on", async () => {

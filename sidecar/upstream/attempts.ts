@@ -47,7 +47,8 @@ export function beginAttempt(exchange: Exchange): Endpoint | Refusal {
   const endpoint = exchange.onlyEndpoint ?? spare ?? cluster.pick(now, exchange.endpoint);
   if (!endpoint) {
     const name = cluster.service ? `Service ${cluster.service.namespace}/${cluster.service.name}` : cluster.name;
-    return new Refusal("no_endpoints", `${name} has no ready pods; check its selector and their readiness probes`);
+    const fix = "check its selector, that they serve its target port, and their readiness probes";
+    return new Refusal("no_endpoints", `${name} has no ready pods; ${fix}`);
   }
   if (first && exchange.retry) cluster.retryBudget.deposit();
   if (exchange.request) cluster.counters.requests++;
