@@ -8,6 +8,7 @@ import { parse } from "yaml";
 import { CONTROLLER_NAME } from "../../controller/kubernetes/names.ts";
 import { KubernetesApi, pathOf } from "../../controller/store/kubernetes/api.ts";
 import { type KubernetesStore, openKubernetesStore } from "../../controller/store/kubernetes/index.ts";
+import { decodeText } from "../../shared/api/manifests.ts";
 import { createLogger, messageOf } from "../../shared/log.ts";
 
 export const DEPLOYMENT = { group: "apps", version: "v1", plural: "deployments" };
@@ -31,7 +32,7 @@ export function controlPlaneNamespace(command: Command): string {
   const { osmNamespace } = command.optsWithGlobals();
   const file = process.env.OSM_CONFIG ?? join(homedir(), ".osm/config.yaml");
   if (command.getOptionValueSourceWithGlobals("osmNamespace") !== "default" || !existsSync(file)) return osmNamespace;
-  return parse(readFileSync(file, "utf8"))?.install?.namespace ?? osmNamespace;
+  return parse(decodeText(readFileSync(file)))?.install?.namespace ?? osmNamespace;
 }
 
 export function connect(command: Command): Cluster {

@@ -100,7 +100,7 @@ function findLoop(document: Document): { pos: [number]; message: string } | unde
 }
 
 /** YAML 1.2 §5.2: a byte-order mark, or the place of the first zero byte, gives the encoding. */
-function decodeText(bytes: Uint8Array): string {
+export function decodeText(bytes: Uint8Array): string {
   const [first, second] = bytes;
   const bigEndian = (first === 0xfe && second === 0xff) || (first === 0 && second !== 0);
   const littleEndian = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0);
