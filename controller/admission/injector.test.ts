@@ -123,6 +123,13 @@ describe("probes", () => {
     expect(pod.spec.initContainers[1].env[0].value).not.toContain("$(");
   });
 
+  test("name no address, so that the kubelet reaches a pod that has only IPv6", () => {
+    const { initContainers, containers } = inject({ container }).spec;
+    const probes = [initContainers[1], containers[0]].flatMap((one) => [one.startupProbe, one.readinessProbe]);
+    expect(probes.map(({ httpGet }) => httpGet.host)).toEqual([undefined, undefined, undefined, undefined]);
+    expect(JSON.parse(initContainers[1].env[0].value).metrics.host).toBe("::");
+  });
+
   test("are the same after a second injection", () => {
     const once = inject({ container });
     expect(inject({}, once).spec).toEqual(once.spec);

@@ -76,6 +76,20 @@ describe("Services", () => {
     ]);
   });
 
+  test("an IPv6-only pod is dialled with mutual TLS, listens on IPv6, and in PodIP mode reaches its app there", () => {
+    const { cluster, config } = setUp();
+    cluster.pod("six-1", { ip: "fd00::6" });
+    cluster.service("six", { clusterIP: "fd00:96::6" });
+    cluster.slice("six", [["six-1", "fd00::6"]], "IPv6");
+    expect(config().services["shop/six:80"]).toMatchObject({
+      clusterIPs: ["fd00:96::6"],
+      endpoints: [{ address: "fd00::6", account: "shop/six", ready: true }],
+    });
+    expect(config("six-1").listeners.map(({ host }) => host)).toEqual(expect.arrayContaining(["::", "::1"]));
+    cluster.add("MeshConfig", "osm-system/osm-mesh-config", { spec: { sidecar: { localProxyMode: "PodIP" } } });
+    expect(config("six-1").settings.appHost).toBe("fd00::6");
+  });
+
   test("a pod that is shutting down is used only while no other is ready", () => {
     const { cluster, endpoints } = setUp();
     const leaving: [string, string, object] = ["api-1", "10.1.0.1", { ready: false, serving: true, terminating: true }];

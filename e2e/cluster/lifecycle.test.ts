@@ -48,11 +48,10 @@ describe.concurrent("a meshed pod", () => {
         },
       ] = await podsOf(namespace, name);
       // A call that fails makes the app exit with 9, and a sidecar that the kubelet had to kill exits with 137.
-      expect(ended([...status.initContainerStatuses, ...status.containerStatuses])).toMatchObject({
-        init: { exitCode: 0 },
-        app: { exitCode },
-        envoy: { exitCode: 0 },
-      });
+      const states = ended([...status.initContainerStatuses, ...status.containerStatuses]);
+      expect(states).toMatchObject({ init: { exitCode: 0 }, app: { exitCode }, envoy: { exitCode: 0 } });
+      // Generous, for a busy node, yet short of the 30 s grace period that a lingering sidecar would use up.
+      expect(Date.parse(states.envoy.finishedAt) - Date.parse(states.app.finishedAt)).toBeLessThan(20_000);
       expect(await server.seen()).toEqual(expect.arrayContaining([`/${name}/init`, `/${name}/app`]));
     }
   });

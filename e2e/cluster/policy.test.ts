@@ -63,6 +63,18 @@ test("suggested TrafficTargets, HTTPRouteGroups and TCPRoutes allow what was see
   expect((await web.callTcp("api", 9000, "ping")).received).toBe("ping");
   // Egress is on, yet a Service that is not granted must not be tried in plaintext.
   expect((await untilAnswer(api, "http://web/", 403)).headers["postern-error"]).toBe("service_not_allowed");
+  const { clusterIP } = (await get("service", "web", "-n", namespace)).spec;
+  // The refusal is the caller's own sidecar's: the server's would give another code for plaintext.
+  for (const address of [clusterIP, `${web.ip}:8080`]) {
+    expect(await api.call(`http://${address}/not-granted`)).toMatchObject({
+      status: 403,
+      headers: { "postern-error": "service_not_allowed" },
+    });
+  }
+  expect((await api.callTcp(clusterIP, 9000, "ping")).received).not.toContain("ping");
+  expect(await web.seen()).not.toContain("/not-granted");
+  // An address with no sidecar behind it is still egress.
+  await api.untilReaches(`http://stranger.${outside}/`);
 
   const explanation = await postern(["explain", `${namespace}/${web.name}`, `api.${namespace}:80`, "--path", "/admin"]);
   expect(explanation).toMatchObject({

@@ -1,4 +1,5 @@
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, expect, onTestFinished, test } from "vitest";
+import { resource } from "../local/testing/manifests.ts";
 import {
   apply,
   appManifests,
@@ -82,11 +83,27 @@ test("the admin routes answer on loopback only, and metrics on the pod's address
   expect((await bare.call(`http://${api.ip}:15010/config_dump`)).status).toBe(404);
 });
 
-test("a StatefulSet member answers to its headless name, also after its address has changed", async () => {
+test("a StatefulSet member answers to its headless name under policy, also after its address has changed", async () => {
   const [before] = await readyPods(namespace, "db", 2);
+  const account = (name: string) => ({ kind: "ServiceAccount", name, namespace });
+  const annotate = (annotation: string) => kubectl(["annotate", "namespace", namespace, annotation]);
+  const rules = [{ kind: "HTTPRouteGroup", name: "db", matches: ["rows"] }];
+  await apply([
+    resource("HTTPRouteGroup", "db", { matches: [{ name: "rows", pathRegex: "/rows" }] }, namespace),
+    resource("TrafficTarget", "db", { destination: account("default"), sources: [account("web")], rules }, namespace),
+  ]);
+  await annotate("postern.mesh/access-mode=enforce");
+  onTestFinished(async () => {
+    await annotate("postern.mesh/access-mode-");
+    await web.untilReaches("http://api");
+  });
+  const untilRefused = (from: TestPod, url: string, code: string) =>
+    until(`${code} from ${url}`, async () => (await from.call(url)).headers["postern-error"] === code);
   const reachEach = async () => {
     for (const member of ["db-0", "db-1"]) {
-      const url = `http://${member}.db:8080`;
+      const url = `http://${member}.db:8080/rows`;
+      await untilRefused(web, `http://${member}.db:8080/admin`, "access_denied");
+      await untilRefused(api, url, "service_not_allowed");
       await web.untilReaches(url);
       for (const answer of await Promise.all([url, url, url, url].map((same) => web.call(same)))) {
         expect([echoOf(answer).pod, callerOf(answer)]).toEqual([member, expect.stringContaining("/web/")]);

@@ -72,7 +72,15 @@ beforeAll(async () => {
   api1 = await workload("api-1", { labels: { app: "api", version: "v1" }, serves: [v1.port, echoPort] });
   api2 = await workload("api-2", { labels: { app: "api", version: "v2" }, serves: [v2.port, http2Port] });
   web = await workload("web-1", {
-    calls: ["api-v1:80", "api:80", "echo:7", "h2:80", `127.0.0.1:${outside.port}`, `127.0.0.1:${echoPort}`],
+    calls: [
+      "api-v1:80",
+      "api:80",
+      "echo:7",
+      "h2:80",
+      "stalled:80",
+      `127.0.0.1:${outside.port}`,
+      `127.0.0.1:${echoPort}`,
+    ],
   });
   mesh = await startMesh([
     api1,
@@ -284,6 +292,22 @@ test("an UpstreamTrafficSetting limits the rate at the server and the requests i
   held.destroy();
 });
 
+test("an UpstreamTrafficSetting's connectTimeout ends the wait for a pod that does not answer", async () => {
+  const connectionSettings = { tcp: { connectTimeout: "150ms" } };
+  await applyPolicy(
+    // A Service of its own, so that no connection to it is open yet.
+    service("stalled", [{ port: 80, targetPort: v2.port, appProtocol: "http" }], { selector: { version: "v2" } }),
+    resource("UpstreamTrafficSetting", "stalled", { host: "stalled.shop.svc.cluster.local", connectionSettings }),
+  );
+  const sidecar = mesh.pid(api2);
+  process.kill(sidecar, "SIGSTOP");
+  onTestFinished(() => void process.kill(sidecar, "SIGCONT"));
+  expect(await call(web.outbound("stalled:80"))).toMatchObject({
+    status: 503,
+    body: expect.stringContaining("no answer in 150 ms"),
+  });
+});
+
 test("a limit on connections resets the one past it, and leaves the open one alone", async () => {
   const rateLimit = { local: { tcp: { connections: 1, unit: "hour" } } };
   await applyPolicy(resource("UpstreamTrafficSetting", "echo", { host: "echo.shop.svc.cluster.local", rateLimit }));
@@ -364,9 +388,9 @@ test("an Egress opens only its own hosts and ports once enableEgress is off", as
 });
 
 describe("callers with no sidecar", () => {
-  const ingress = (protocol: string, source: object) =>
+  const ingress = (protocol: string, source: object, tls?: object) =>
     resource("IngressBackend", "api", {
-      backends: [{ name: "api-v1", port: { number: v1.port, protocol } }],
+      backends: [{ name: "api-v1", port: { number: v1.port, protocol }, tls }],
       sources: [source],
     });
   const direct = () =>
@@ -395,7 +419,7 @@ describe("callers with no sidecar", () => {
     });
   });
 
-  test("are admitted over https with the gateway's certificate, if it is the principal named", async () => {
+  test("are admitted over https with the gateway's certificate, if it is the principal named, or with none if that check is skipped", async () => {
     const name = "gateway.edge.cluster.local";
     const secret = { name: "gateway", namespace: "edge" };
     const gateway = meshConfig({
@@ -426,6 +450,14 @@ describe("callers with no sidecar", () => {
 
     await applyPolicy(gateway, ingress("https", { kind: "AuthenticatedPrincipal", name: "other.edge.cluster.local" }));
     expect(await get({ cert, key })).toBe("HTTP/1.1 403");
+
+    const skipping = (range: string) =>
+      ingress("https", { kind: "IPRange", name: range }, { skipClientCertValidation: true });
+    await applyPolicy(gateway, skipping("127.0.0.0/8"));
+    expect(await get({})).toBe("HTTP/1.1 200");
+    expect(await direct()).toBe(403);
+    await applyPolicy(gateway, skipping("10.0.0.0/8"));
+    expect(await get({})).toBe("HTTP/1.1 403");
   });
 
   test("are let in and counted during onboarding, and at no other time", async () => {
