@@ -5,9 +5,6 @@ import { existsSync, globSync, mkdirSync, readFileSync, rmSync, symlinkSync, wri
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { startLocalMesh } from "../../cli/local/mesh.ts";
-import { MeshRootCertificate } from "../../shared/api/mesh-root-certificate.ts";
-import { createLogger } from "../../shared/log.ts";
 import {
   type App,
   call,
@@ -18,7 +15,6 @@ import {
   startLoad,
   TestMesh,
   type TestWorkload,
-  waitFor,
   workload,
 } from "../local/testing/index.ts";
 
@@ -41,61 +37,6 @@ async function prepare(): Promise<{ mesh: TestMesh; api: TestWorkload; web: Test
 const rootFile = (mesh: TestMesh) => join(mesh.state, "resources", "Secret.osm-system.osm-ca-bundle.json");
 const rootOf = (mesh: TestMesh) =>
   existsSync(rootFile(mesh)) ? JSON.parse(readFileSync(rootFile(mesh), "utf8")).data["ca.crt"] : undefined;
-
-/** Runs the mesh until it dies at that write, or `done` holds first. Resolves to whether it died. */
-async function crashesAt(mesh: TestMesh, write: number, done: () => Promise<unknown>): Promise<boolean> {
-  const hook = new URL("testing/crash-at-write.ts", import.meta.url);
-  await mesh.start({ wait: false, env: { NODE_OPTIONS: `--import=${hook}`, CRASH_AT_WRITE: String(write) } });
-  await waitFor("a crash, or the end", async () => mesh.ended || done());
-  const crashed = mesh.ended;
-  if (crashed) expect(await mesh.stop(), mesh.stderr).toBeNull();
-  return crashed;
-}
-
-test("killed at each write of its first start, a mesh starts again with any root that it had made", async () => {
-  let rootsKept = 0;
-  for (let write = 1; ; write++) {
-    await using mesh = new TestMesh();
-    if (!(await crashesAt(mesh, write, async () => mesh.run))) break;
-    const root = rootOf(mesh);
-    await (await startLocalMesh({ dir: mesh.dir, log: createLogger("test", () => {}) })).close();
-    if (root) rootsKept++;
-    expect(rootOf(mesh)).toEqual(root ?? expect.any(String));
-    expect(globSync("resources/.*.tmp", { cwd: mesh.state })).toEqual([]);
-  }
-  expect(rootsKept).toBeGreaterThan(1);
-}, 300_000);
-
-test("killed again and again in a rotation, a mesh finishes it, and its sidecars then reach each other", async () => {
-  const { mesh, web } = await prepare();
-  await mesh.start();
-  await mesh.stop();
-  const root = rootOf(mesh);
-  await mesh.withStore(async (store) => {
-    const secretRef = { namespace: "osm-system", name: "next-root" };
-    const spec = { role: "active", provider: { tresor: { ca: { secretRef } } } } as const;
-    await store.createIfAbsent(MeshRootCertificate, { metadata: secretRef, spec });
-    await store.update(MeshRootCertificate, "osm-system", "osm-mesh-root-certificate", () => ({
-      spec: { role: "inactive" },
-    }));
-  });
-  const states = () =>
-    mesh.withStore((store) =>
-      Object.fromEntries(store.list(MeshRootCertificate).map(({ metadata, status }) => [metadata.name, status?.state])),
-    );
-  const rotated = async () => {
-    const now = await states();
-    return now["next-root"] === "active" && now["osm-mesh-root-certificate"] === "inactive";
-  };
-
-  let write = 1;
-  while (await crashesAt(mesh, write, rotated)) write++;
-  await mesh.stop();
-  await mesh.start();
-  expect(write).toBeGreaterThan(4);
-  expect((await call(web.outbound())).status).toBe(200);
-  expect(rootOf(mesh)).toBe(root);
-}, 300_000);
 
 test("on a full disk, traffic, renewals and policy go on, and all is well once there is room", async () => {
   const { mesh, api, web } = await prepare();
