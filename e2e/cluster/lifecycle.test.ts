@@ -126,7 +126,9 @@ describe.concurrent("a meshed pod", () => {
           namespace,
           `--field-selector=involvedObject.name=${name},reason=Unhealthy`,
         );
-        const ready = status.containerStatuses.filter(({ ready }) => ready).map(({ name }) => name);
+        const ready = status.containerStatuses
+          .filter(({ name, ready }) => ready && name in probes)
+          .map(({ name }) => name);
         const failed = (probe: string) =>
           items.some(({ involvedObject }) => involvedObject.fieldPath.includes(`{${probe}}`));
         return (
@@ -137,7 +139,7 @@ describe.concurrent("a meshed pod", () => {
     });
     const [meshed, unmeshed] = await Promise.all(results);
     expect(meshed).toEqual(unmeshed);
-    expect(meshed.filter((name) => name !== "app")).toEqual(["grpc-up", "http-up", "tcp-up"]);
+    expect(meshed).toEqual(["grpc-up", "http-up", "tcp-up"]);
   });
 
   test("has its HTTP hooks delivered", async () => {

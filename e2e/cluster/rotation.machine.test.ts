@@ -107,6 +107,17 @@ test("a rotation waits for a frozen sidecar, and names it", async () => {
   await expectNoFailure();
 });
 
+test("a rotation waits no longer for a laggard whose pod has been deleted", async () => {
+  const [leaving] = await deployApp({ namespace, name: "leaving" });
+  process.kill(processOf("sidecar", leaving.name), "SIGSTOP");
+  const rotation = postern(["rotate", "--delete"]);
+  await until("the laggard to be named", async () => JSON.stringify(await roots()).includes(leaving.name));
+  await kubectl(["delete", "pod", leaving.name, "-n", namespace, "--grace-period=1"]);
+  await kubectl(["delete", "deployment", "leaving", "-n", namespace, "--wait=false"]);
+  expect(await rotation).toMatchObject({ code: 0 });
+  await expectNoFailure();
+});
+
 test("a rotation goes on when the leader is killed", async () => {
   const provider = { tresor: { ca: { secretRef: { name: "osm-ca-bundle", namespace: CONTROL_PLANE } } } };
   await apply(rootManifest(FIRST, "inactive", { provider }));

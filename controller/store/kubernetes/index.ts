@@ -111,6 +111,8 @@ export class KubernetesStore implements Store {
   }
 
   async fetch<T extends Resource>(kind: Kind<T>, namespace: string, name: string): Promise<T | undefined> {
+    // A cluster has no Workloads, and would answer the question with 403 rather than 404.
+    if (!this.#watches.has(kind)) return undefined;
     try {
       return await this.#call(kind, "GET", pathOf(kind, namespace, name));
     } catch (error) {

@@ -1,5 +1,5 @@
 // The harness for tests on the real cluster.
-import { afterAll, beforeAll } from "vitest";
+import { afterAll, beforeAll, expect } from "vitest";
 import { MONITORED_BY_LABEL } from "../../../shared/api/labels.ts";
 import { CONTROL_PLANE, get, kubectl, until } from "./commands.ts";
 import { api, podsOf, type TestPod } from "./pods.ts";
@@ -33,8 +33,18 @@ export function useNamespace(name: string, { meshed = true } = {}): string {
     await kubectl(["delete", "deployments,statefulsets,jobs", "--all", "-n", name, "--wait=false"]);
     await kubectl(["delete", "namespace", name, "--wait=false"]);
     await kubectl(["delete", "pods", "--all", "-n", name, "--grace-period=1", "--wait=false"]);
+    expect(await refusalsOfController()).toEqual([]);
   });
   return name;
+}
+
+/** Whatever a test made the controller do, the chart's RBAC must have allowed it. */
+async function refusalsOfController(): Promise<string[]> {
+  const log = await kubectl(["logs", "-l", "app=osm-controller", "-n", CONTROL_PLANE, "--tail=-1", "--ignore-errors"]);
+  return log
+    .split("\n")
+    .filter((line) => line.includes("is forbidden: User"))
+    .slice(0, 3);
 }
 
 async function describeFailure(namespace: string): Promise<void> {
