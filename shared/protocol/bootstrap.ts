@@ -8,6 +8,10 @@ export const SIDECAR_NODE_FLAGS: readonly string[] = [
   "--single-threaded-gc",
   // V8 would let the old generation grow fourfold between collections.
   "--heap-growing-percent=30",
+  // It would also let 8 MB of garbage gather there, however small the heap.
+  "--memory-saver-mode",
+  // One burst of requests would teach V8 to put every later request's objects straight into the old generation.
+  "--no-allocation-site-pretenuring",
   // The controller of a local mesh has said so already, and the image always has the addon.
   "--disable-warning=POSTERN_NO_ADDON",
 ];
