@@ -129,6 +129,6 @@ const CONTENDERS: Record<string, () => Operation | Promise<Operation>> = {
   node,
 };
 const operation = await CONTENDERS[contender]!();
-// V8 goes on compiling for the first few thousand handshakes, and these passes leave that out.
-for (let pass = 0; pass < (recordBytes || contender === "portable" ? 1 : 5); pass++) await rate(operation);
+// V8 goes on compiling for the first ten thousand handshakes or so, and these passes leave that out.
+for (let pass = 0; pass < (recordBytes || contender === "portable" ? 1 : 15); pass++) await rate(operation);
 console.log(await rate(operation));

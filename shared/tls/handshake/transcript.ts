@@ -7,16 +7,19 @@ import { MessageType } from "../registry.ts";
 export class Transcript {
   #waiting: Uint8Array[] = [];
   #running: RunningHash | undefined;
+  #latest: Uint8Array | undefined;
 
   add(raw: Uint8Array): void {
     this.#waiting.push(raw);
   }
 
   hash(kdf: Kdf): Uint8Array {
+    if (this.#latest && this.#waiting.length === 0) return this.#latest;
     this.#running ??= kdf.provider.runningHash(kdf.hash);
     for (const raw of this.#waiting) this.#running.update(raw);
     this.#waiting = [];
-    return this.#running.digest();
+    this.#latest = this.#running.digest();
+    return this.#latest;
   }
 
   /** What a binder covers: the hellos so far and `more`, short of the binders at the end (RFC 8446 §4.2.11.2). */
