@@ -8,10 +8,10 @@ import { cpuPerRequest, ROUNDS } from "./cpu.ts";
 import { h2load, startNginx } from "./load.ts";
 import { adminGet, manifest, startPostern, telemetry } from "./postern.ts";
 
-export const otlpBenchmark: Benchmark = { id: "otlp", title: "OTLP export, at 8,000 requests/s", run };
+export const otlpBenchmark: Benchmark = { id: "otlp", title: "OTLP export, at 4,000 requests/s", run };
 
 /** At a fixed rate, so that the collector keeps up and both pairs do the same work. */
-const LOAD = h2load("--h1", "-c32", "--rps=250");
+const LOAD = h2load("--h1", "-c32", "--rps=125");
 
 async function run(): Promise<Figure[]> {
   await using plainSandbox = new Sandbox();
@@ -23,10 +23,13 @@ async function run(): Promise<Figure[]> {
     manifest("config.openservicemesh.io/v1alpha2", "ExtensionService", "collector", collector),
     telemetry({ openTelemetry: { extensionService: { namespace: "bench", name: "collector" } } }),
   ]);
-  for (const { port } of [plain, exporting]) await LOAD(port, 5);
+  // The exporter's code runs once a batch, so V8 takes a while to compile it.
+  await Promise.all([plain, exporting].map(({ port }) => LOAD(port, 20)));
   const added = { cpu: [] as number[], rss: [] as number[] };
   for (let round = 0; round < ROUNDS; round++) {
-    added.cpu.push((await cpuPerRequest(exporting, LOAD, 3)) - (await cpuPerRequest(plain, LOAD, 3)));
+    // At the same time, since the machine drifts between turns by more than the difference that is sought.
+    const [without, withExport] = await Promise.all([plain, exporting].map((pair) => cpuPerRequest(pair, LOAD, 5)));
+    added.cpu.push(withExport! - without!);
     added.rss.push(rssMb(exporting.pids[0]!) - rssMb(plain.pids[0]!));
   }
   const scrape = await (await adminGet(exporting.adminPorts[0]!, "/stats/prometheus")).text();

@@ -2,7 +2,7 @@
 import { OSM_FORMAT } from "../../../shared/access-log/defaults.ts";
 import { type Logger, messageOf } from "../../../shared/log.ts";
 import type { ProxyConfig, ProxySelf } from "../../../shared/protocol/config.ts";
-import type { LogSink } from "../../../shared/protocol/telemetry.ts";
+import type { LogFormat, LogSink } from "../../../shared/protocol/telemetry.ts";
 import type { Exchange } from "../../exchange/exchange.ts";
 import { fileTransport } from "../sinks/file.ts";
 import { LineSink } from "../sinks/line-sink.ts";
@@ -13,7 +13,7 @@ import { type Renderer, type Sink, SinkCounters } from "../sinks/sink.ts";
 import { stdoutTransport } from "../sinks/stdout.ts";
 import { tcpTransport } from "../sinks/tcp.ts";
 import type { ProxyStatus } from "../status.ts";
-import { compileFormat } from "./render.ts";
+import { compileFormat, renderingOnce } from "./render.ts";
 import { type Condition, conditionsOf } from "./select.ts";
 
 /** How long a sink that a policy no longer names has to send what it holds. */
@@ -55,11 +55,20 @@ export class AccessLogs {
 
     const before = this.#sinks;
     const context = { self, kuma, ownCertificate: onceASecond(() => this.#options.status().certificate) };
+    const renderers = new Map<string, Renderer>();
+    const compile = (format: LogFormat): Renderer => {
+      const key = JSON.stringify(format);
+      if (!renderers.has(key)) {
+        const render = compileFormat(format, context);
+        renderers.set(key, accessLogs.length > 1 ? renderingOnce(render) : render);
+      }
+      return renderers.get(key)!;
+    };
     this.#sinks = new Map();
     this.#logs = accessLogs.flatMap((log) => {
       try {
-        const http = compileFormat(log.format ?? OSM_FORMAT, context);
-        const tcp = log.tcpFormat ? compileFormat(log.tcpFormat, context) : http;
+        const http = compile(log.format ?? OSM_FORMAT);
+        const tcp = log.tcpFormat ? compile(log.tcpFormat) : http;
         const key = JSON.stringify(log.sink);
         const sink = this.#sinks.get(key) ?? before.get(key) ?? this.#open(log.sink, self);
         this.#sinks.set(key, sink);

@@ -33,8 +33,14 @@ function escaped(text: string): string {
 
 export class LineBuffer {
   length = 0;
+  readonly #keptBytes: number;
   #bytes = Buffer.allocUnsafeSlow(INITIAL_BYTES);
   #view = new DataView(this.#bytes.buffer);
+
+  /** A buffer that has grown past `keptBytes` is let go when it is cleared. */
+  constructor(keptBytes = KEPT_BYTES) {
+    this.#keptBytes = keptBytes;
+  }
 
   literal({ words, length }: Literal): void {
     let at = this.length;
@@ -84,6 +90,11 @@ export class LineBuffer {
     }
   }
 
+  append(other: LineBuffer): void {
+    if (this.length + other.length > this.#bytes.length) this.#grow(other.length);
+    this.length += other.#bytes.copy(this.#bytes, this.length, 0, other.length);
+  }
+
   /** What was written, valid until the next write. */
   contents(): Buffer {
     return this.#bytes.subarray(0, this.length);
@@ -95,7 +106,7 @@ export class LineBuffer {
 
   clear(): void {
     this.length = 0;
-    if (this.#bytes.length > KEPT_BYTES) this.#resize(INITIAL_BYTES);
+    if (this.#bytes.length > this.#keptBytes) this.#resize(INITIAL_BYTES);
   }
 
   #utf8(text: string): void {

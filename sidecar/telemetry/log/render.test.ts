@@ -7,7 +7,7 @@ import type { LogFormat } from "../../../shared/protocol/telemetry.ts";
 import { Refusal } from "../../exchange/refusal.ts";
 import { exchange, headers, request, self } from "../testing/exchanges.ts";
 import { LineBuffer } from "./line-buffer.ts";
-import { compileFormat } from "./render.ts";
+import { compileFormat, renderingOnce } from "./render.ts";
 import { conditionsOf } from "./select.ts";
 
 const context = { self, kuma: { mesh: "default", service: "web_shop_svc_80" }, ownCertificate: () => undefined };
@@ -18,6 +18,15 @@ function render(format: string | LogFormat, changes = {}) {
   compileFormat(typeof format === "string" ? parseFormat(format) : format, context)(exchange(changes), out);
   return out.toString();
 }
+
+test("sinks that share a format each get every line, rendered once", () => {
+  const compiled = vi.fn(compileFormat(parseFormat("%RESPONSE_CODE%"), context));
+  const shared = renderingOnce(compiled);
+  const sinks = [new LineBuffer(), new LineBuffer()];
+  for (const record of [exchange(), exchange({ status: 404 })]) for (const out of sinks) shared(record, out);
+  expect(sinks.map(String)).toEqual(["200\n404\n", "200\n404\n"]);
+  expect(compiled).toHaveBeenCalledTimes(2);
+});
 
 test("the default line has OSM's keys and types", () => {
   expect(JSON.parse(render(OSM_FORMAT, { request: request({ "user-agent": "curl/8" }) }))).toStrictEqual({

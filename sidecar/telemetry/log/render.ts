@@ -1,8 +1,9 @@
 // Compiles a format to a flat list of steps: some fixed bytes, then one value.
 import { type Operator, parseTemplate } from "../../../shared/access-log/parse.ts";
 import type { JsonTemplate, LogFormat } from "../../../shared/protocol/telemetry.ts";
+import type { Exchange } from "../../exchange/exchange.ts";
 import type { Renderer } from "../sinks/sink.ts";
-import { type Literal, literal } from "./line-buffer.ts";
+import { LineBuffer, type Literal, literal } from "./line-buffer.ts";
 import type { LogContext, Reader } from "./reader.ts";
 import { READERS } from "./readers.ts";
 
@@ -47,6 +48,20 @@ export function compileFormat(format: LogFormat, context: LogContext): Renderer 
       } else out.text(value);
     }
     out.literal(end);
+  };
+}
+
+/** For a format that several sinks share: each of them gets a copy of one rendering. */
+export function renderingOnce(render: Renderer): Renderer {
+  const line = new LineBuffer();
+  let last: Exchange | undefined;
+  return (exchange, out) => {
+    if (exchange !== last) {
+      line.clear();
+      render(exchange, line);
+      last = exchange;
+    }
+    out.append(line);
   };
 }
 

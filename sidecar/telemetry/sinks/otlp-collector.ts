@@ -1,16 +1,26 @@
 // The OpenTelemetry exporter and gRPC. They cost about 20 MB, so this file is imported only when a policy needs it.
+import { subscribe } from "node:diagnostics_channel";
+import type { ClientHttp2Stream } from "node:http2";
 import { isIP } from "node:net";
 import { checkServerIdentity } from "node:tls";
 import { type ChannelCredentials, credentials } from "@grpc/grpc-js";
 import { OTLPLogExporter } from "@opentelemetry/exporter-logs-otlp-grpc";
 import type { ProxySelf } from "../../../shared/protocol/config.ts";
 import type { OtlpSink } from "../../../shared/protocol/telemetry.ts";
-import type { Collector, OtlpRecord } from "./otlp.ts";
+import type { Collector } from "./otlp.ts";
+import type { OtlpRecord } from "./otlp-batch.ts";
 import { EXPORTER_AGENT, type Routes } from "./route.ts";
 
 const EXPORT_TIMEOUT_MS = 5000;
 
 type LogRecord = Parameters<OTLPLogExporter["export"]>[0][number];
+
+// A closed stream lives until a full collection, and through gRPC's listeners so would its batch. Those batches would
+// bring on such a collection every second.
+subscribe("http2.client.stream.created", (message) => {
+  const { stream } = message as { stream: ClientHttp2Stream };
+  stream.once("close", () => setImmediate(() => stream.removeAllListeners()));
+});
 
 export async function connectCollector(sink: OtlpSink, self: ProxySelf, routes: Routes): Promise<Collector> {
   const route = await routes.to(sink);

@@ -1,10 +1,7 @@
 import type { Exchange } from "../../exchange/exchange.ts";
-import { LineBuffer } from "../log/line-buffer.ts";
+import { OtlpBatch, type OtlpRecord } from "./otlp-batch.ts";
 import { type Renderer, Sink, type SinkOptions } from "./sink.ts";
 
-const BATCH_RECORDS = 512;
-/** Well under the 4 MiB that a collector accepts by default, even at three bytes a character. */
-const BATCH_BYTES = 512 * 1024;
 export const MAX_QUEUED_RECORDS = 16_384;
 const MAX_QUEUED_BYTES = 8 * 1024 * 1024;
 const FLUSH_INTERVAL_MS = 1000;
@@ -15,12 +12,6 @@ const UNAVAILABLE = 14;
 /** For a batch that reached the collector and failed there, since the batch itself may be the cause. */
 const MAX_ATTEMPTS = 3;
 
-export interface OtlpRecord {
-  body: string;
-  epochMs: number;
-  traceparent: string | undefined;
-}
-
 export interface Collector {
   export(records: OtlpRecord[]): Promise<void>;
   close(): void;
@@ -28,10 +19,10 @@ export interface Collector {
 
 export class OtlpSink extends Sink {
   readonly #connect: () => Promise<Collector>;
-  readonly #line = new LineBuffer();
   #collector: Promise<Collector> | undefined;
   /** Oldest first. The last is being filled, unless it is the one in flight. */
-  readonly #batches: { records: OtlpRecord[]; bytes: number; sealed: boolean; attempts: number }[] = [];
+  readonly #batches: OtlpBatch[] = [];
+  #spare: OtlpBatch | undefined;
   #queuedRecords = 0;
   #queuedBytes = 0;
   #failures = 0;
@@ -49,22 +40,16 @@ export class OtlpSink extends Sink {
       this.overflowed();
       return;
     }
-    const line = this.#line;
-    line.clear();
-    render(exchange, line);
-    // A record is not a line, and needs no newline.
-    line.length--;
-
     let batch = this.#batches.at(-1);
     if (!batch || batch.sealed) {
-      batch = { records: [], bytes: 0, sealed: false, attempts: 0 };
+      batch = this.#spare ?? new OtlpBatch();
+      this.#spare = undefined;
       this.#batches.push(batch);
     }
-    batch.records.push({ body: line.toString(), epochMs: exchange.startTime, traceparent: traceparentOf(exchange) });
-    batch.bytes += line.length;
-    batch.sealed = batch.records.length >= BATCH_RECORDS || batch.bytes >= BATCH_BYTES;
+    const before = batch.bytes;
+    batch.add(exchange, render);
     this.#queuedRecords++;
-    this.#queuedBytes += line.length;
+    this.#queuedBytes += batch.bytes - before;
     this.added(batch.sealed);
   }
 
@@ -79,7 +64,7 @@ export class OtlpSink extends Sink {
     let outcome: "sent" | "sendFailed" = "sent";
     try {
       this.#collector ??= this.#connect();
-      await (await this.#collector).export(batch.records);
+      await (await this.#collector).export(batch.records());
       this.#failures = 0;
     } catch (error) {
       this.warn(error);
@@ -93,9 +78,11 @@ export class OtlpSink extends Sink {
     }
     if (this.abandoned) return;
     this.#batches.shift();
-    this.#queuedRecords -= batch.records.length;
+    this.#queuedRecords -= batch.count;
     this.#queuedBytes -= batch.bytes;
-    this.counters[outcome] += batch.records.length;
+    this.counters[outcome] += batch.count;
+    batch.clear();
+    this.#spare = batch;
     if (outcome === "sendFailed") await this.backOff(++this.#failures);
   }
 
@@ -108,13 +95,4 @@ export class OtlpSink extends Sink {
     this.#collector?.then((collector) => collector.close()).catch(() => {});
     this.#collector = undefined;
   }
-}
-
-/** W3C Trace Context: a later version may add fields, and an ID of zeros is no ID. */
-const TRACEPARENT = /^(?!ff)[0-9a-f]{2}-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}(?:$|(?<!^00.{53})-)/;
-
-function traceparentOf({ request }: Exchange): string | undefined {
-  const value = request?.header("traceparent");
-  // A copy, since a slice would keep the request's whole head alive while the record waits.
-  return value && TRACEPARENT.test(value) ? Buffer.from(value, "latin1").toString("latin1", 0, 55) : undefined;
 }
