@@ -11,9 +11,12 @@ import { setTimeout as sleep } from "node:timers/promises";
 export class Sandbox {
   readonly dir = mkdtempSync(join(tmpdir(), "postern-bench-"));
   readonly #children: ChildProcess[] = [];
+  readonly #signalAll = (): void => {
+    for (const child of this.#children) child.kill();
+  };
 
   constructor() {
-    process.once("exit", () => this.#signalAll());
+    process.once("exit", this.#signalAll);
   }
 
   /** Its output goes to `<name>.log`. */
@@ -28,11 +31,8 @@ export class Sandbox {
     const running = this.#children.filter((child) => child.exitCode === null && child.signalCode === null);
     this.#signalAll();
     await Promise.all(running.map((child) => once(child, "exit")));
+    process.off("exit", this.#signalAll);
     rmSync(this.dir, { recursive: true });
-  }
-
-  #signalAll(): void {
-    for (const child of this.#children) child.kill();
   }
 }
 
