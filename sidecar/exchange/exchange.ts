@@ -59,6 +59,8 @@ export class Exchange {
   endpoint: Endpoint | undefined = undefined;
   upstream: Link | undefined = undefined;
   attempts = 0;
+  /** Where its attempts have failed to connect. */
+  unreachable: Endpoint[] | undefined = undefined;
   /** Those of the attempts that a Retry policy asked for. */
   retries = 0;
   /** Whether it is counted among its endpoint's pending requests. */

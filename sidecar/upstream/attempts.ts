@@ -44,7 +44,7 @@ export function beginAttempt(exchange: Exchange): Endpoint | Refusal {
   if (exchange.request && cluster.requestsActive >= (cluster.limits?.maxRequests ?? Number.POSITIVE_INFINITY)) {
     return overflow(exchange, "maxRequests");
   }
-  const endpoint = exchange.onlyEndpoint ?? spare ?? cluster.pick(now, exchange.endpoint);
+  const endpoint = exchange.onlyEndpoint ?? spare ?? cluster.pick(now, toAvoid(exchange));
   if (!endpoint) {
     const name = cluster.service ? `Service ${cluster.service.namespace}/${cluster.service.name}` : cluster.name;
     const fix = "check its selector, that they serve its target port, and their readiness probes";
@@ -100,6 +100,7 @@ export function attemptFailed(exchange: Exchange, failure: Failure, replayable: 
   if (failure === "connect") {
     counters.pendingFailures++;
     endpoint.eject(performance.now());
+    exchange.unreachable = [...(exchange.unreachable ?? []), endpoint];
   } else if (failure === "reset" || failure === "timeout") {
     if (failure === "reset") counters.closedRemotelyWithRequest++;
     else counters.requestTimeouts++;
@@ -160,12 +161,19 @@ function spareEndpoint({ downstream: { spare }, cluster }: Exchange): Endpoint |
   return fits ? spare.endpoint : undefined;
 }
 
+/** The last endpoint is still better than one that could not be reached. */
+function toAvoid({ cluster, endpoint: last, unreachable }: Exchange): Endpoint[] | undefined {
+  if (!last) return undefined;
+  const both = [last, ...(unreachable ?? [])];
+  return cluster!.hasOtherThan(both) ? both : unreachable;
+}
+
 function isSafeToRepeat(exchange: Exchange, failure: Failure): boolean {
   const tried = exchange.attempts - exchange.retries;
   if (failure === "unsent") return tried < MAX_OWN_ATTEMPTS;
   if (failure === "stale") return tried < MAX_STALE_ATTEMPTS && isIdempotent(exchange);
   if (failure !== "connect" || exchange.onlyEndpoint) return false;
-  return tried < Math.min(MAX_OWN_ATTEMPTS, exchange.cluster!.endpoints.length);
+  return tried < MAX_OWN_ATTEMPTS && exchange.cluster!.hasOtherThan(exchange.unreachable!);
 }
 
 function policyRetry(exchange: Exchange): number | undefined {

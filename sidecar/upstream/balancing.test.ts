@@ -97,6 +97,31 @@ describe("a failed attempt", () => {
     expect(tried.sort()).toEqual(["a", "b", "c"]);
   });
 
+  test("to connect finds the one that answers, even when all are ejected", () => {
+    const cluster = clusterOf("leaving", "starting", "good");
+    cluster.endpoints[2].eject(performance.now());
+    for (let n = 0; n < 100; n++) {
+      const exchange = exchangeFor(cluster);
+      while (beginAttempt(exchange).spec.pod !== "good") expect(attemptFailed(exchange, "connect", true)).toBe(0);
+      finishExchange(exchange);
+    }
+  });
+
+  test("to connect is repeated whatever came before it, while there is an endpoint to try", () => {
+    const cluster = clusterOf("a", "b");
+    const exchange = exchangeFor(cluster, "POST");
+    const closing = beginAttempt(exchange);
+    attemptFailed(exchange, "unsent", true);
+    expect(beginAttempt(exchange)).not.toBe(closing);
+    expect(attemptFailed(exchange, "connect", true)).toBe(0);
+    expect(beginAttempt(exchange)).toBe(closing);
+
+    cluster.setEndpoints([{ pod: "new", address: "127.0.0.1", port: 9, ready: true }]);
+    expect(attemptFailed(exchange, "connect", true)).toBe(0);
+    expect(beginAttempt(exchange).spec.pod).toBe("new");
+    expect(attemptFailed(exchange, "connect", true)).toBeUndefined();
+  });
+
   test.each([
     ["POST", "unsent", undefined, true],
     ["POST", "stale", undefined, false],

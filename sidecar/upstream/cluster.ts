@@ -76,8 +76,8 @@ export class Cluster {
     this.dialer.observer.releaseCounters(this.name);
   }
 
-  /** The better of two random endpoints, other than `avoid` where there is a choice. */
-  pick(now: number, avoid?: Endpoint): Endpoint | undefined {
+  /** The better of two random endpoints, other than those to `avoid` where there is a choice. */
+  pick(now: number, avoid?: readonly Endpoint[]): Endpoint | undefined {
     if (now >= this.#candidatesUntil) this.#findCandidates(now);
     let choices = this.#candidates;
     if (avoid) choices = firstNonEmpty(without(choices, avoid), without(this.#ready(), avoid), choices);
@@ -90,6 +90,10 @@ export class Cluster {
     const firstCost = first.cost(now) ** 2;
     const secondCost = second.cost(now) ** 2;
     return Math.random() * (firstCost + secondCost) < secondCost ? first : second;
+  }
+
+  hasOtherThan(endpoints: readonly Endpoint[]): boolean {
+    return without(this.#ready(), endpoints).length > 0;
   }
 
   endpointEjected(): void {
@@ -137,8 +141,8 @@ export class Cluster {
   }
 }
 
-function without(endpoints: Endpoint[], avoid: Endpoint): Endpoint[] {
-  return endpoints.filter((endpoint) => endpoint !== avoid);
+function without(endpoints: Endpoint[], avoid: readonly Endpoint[]): Endpoint[] {
+  return endpoints.filter((endpoint) => !avoid.includes(endpoint));
 }
 
 function firstNonEmpty(...lists: Endpoint[][]): Endpoint[] {
