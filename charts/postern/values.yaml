@@ -20,6 +20,7 @@ osm:
 
   osmController:
     replicaCount: 1
+    # The requests suit a few hundred proxies, and the limit 2,000; see docs/performance.md.
     resource:
       requests: {cpu: 100m, memory: 256Mi}
       limits: {memory: 1Gi}
