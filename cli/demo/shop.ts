@@ -2,12 +2,12 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { createServer, type Server } from "node:http";
-import type { AddressInfo } from "node:net";
+import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
+import { claimPorts } from "./ports.ts";
 
 const POSTERN = fileURLToPath(new URL("../../../bin/postern", import.meta.url));
 const WAIT_MS = 60_000;
@@ -60,11 +60,8 @@ export class Shop {
   #diagnostics = "";
 
   async start(): Promise<void> {
-    // All are held at once, so that no two get the same port.
-    const holders = [createServer(), createServer(), createServer(), createServer()];
-    const [app, apiAdmin, apiInbound, webAdmin, webOutbound] = await Promise.all([this.#app, ...holders].map(listen));
+    const [app, apiAdmin, apiInbound, webAdmin, webOutbound] = await claimPorts(this.#app, 4);
     this.ports = { app, apiAdmin, apiInbound, webAdmin, webOutbound } as Ports;
-    await Promise.all(holders.map((holder) => once(holder.close(), "close")));
     writeFileSync(join(this.#dir, "shop.yaml"), manifests(this.ports));
     this.#postern("local", this.#dir);
     for (const name of ["api", "web"] as const) {
@@ -115,9 +112,4 @@ export class Shop {
     this.#children.push(child);
     return child;
   }
-}
-
-async function listen(server: Server): Promise<number> {
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  return (server.address() as AddressInfo).port;
 }
