@@ -47,7 +47,7 @@ export class DialAhead {
     this.#cancelled = true;
   }
 
-  #dial(avoid: readonly Endpoint[] = []): void {
+  #dial(avoid?: readonly Endpoint[]): void {
     const cluster = this.#cluster;
     const canDial = this.#dials++ < Math.min(MAX_DIALS, Math.max(1, cluster.endpoints.length));
     const endpoint = this.#downstream.router.onlyEndpoint ?? cluster.pick(performance.now(), avoid);
@@ -61,7 +61,7 @@ export class DialAhead {
       const link = result instanceof Link ? result : undefined;
       if (!link) endpoint.eject(performance.now());
       if (this.#cancelled || this.#downstream.channel.unwritable) return link?.channel.close();
-      if (!this.#proceed) return link ? this.#listen(link) : this.#dial([...avoid, endpoint]);
+      if (!this.#proceed) return link ? this.#listen(link) : this.#dial([...(avoid ?? []), endpoint]);
       if (link) this.#downstream.keepSpare(link);
       this.#proceed();
     });
