@@ -100,8 +100,8 @@ export class LineBuffer {
     return this.#bytes.subarray(0, this.length);
   }
 
-  toString(): string {
-    return this.#bytes.toString("utf8", 0, this.length);
+  toString(start = 0, end: number = this.length): string {
+    return this.#bytes.toString("utf8", start, end);
   }
 
   clear(): void {

@@ -38,10 +38,9 @@ export class OtlpBatch {
   }
 
   records(): OtlpRecord[] {
-    const bodies = this.#bodies.contents();
     const records: OtlpRecord[] = [];
     for (let i = 0, start = 0; i < this.count; start = this.#ends[i++]!) {
-      const body = bodies.toString("utf8", start, this.#ends[i]);
+      const body = this.#bodies.toString(start, this.#ends[i]);
       records.push({ body, epochMs: this.#times[i]!, traceparent: this.#traceparents[i] });
     }
     return records;
