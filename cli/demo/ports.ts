@@ -21,14 +21,14 @@ export async function claimPorts(owner: Server, more: number): Promise<number[]>
   throw new Error(`the demo needs ${more + 1} free ports in a row from ${FIRST} up, and found none`);
 }
 
-async function isFree(port: number): Promise<boolean> {
+export async function isFree(port: number): Promise<boolean> {
   const probe = createServer((socket) => socket.destroy());
   if (!(await tryListen(probe, port))) return false;
   await once(probe.close(), "close");
   return true;
 }
 
-async function tryListen(server: Server, port: number): Promise<boolean> {
+export async function tryListen(server: Server, port: number): Promise<boolean> {
   try {
     await once(server.listen(port, "127.0.0.1"), "listening");
     return true;

@@ -1,6 +1,6 @@
 // Ports that no other test, in this process or another, will be given.
-import { once } from "node:events";
-import { createServer, type Server } from "node:net";
+import { createServer } from "node:net";
+import { isFree, tryListen } from "../../../cli/demo/ports.ts";
 
 // Below the range that the kernel hands out, and clear of a pod's ports and the docs' examples.
 const FIRST = 16_000;
@@ -22,10 +22,7 @@ async function take(): Promise<number> {
   for (;;) {
     if (next === end) await claimBlock();
     const port = next++;
-    const probe = await tryListen(port);
-    if (!probe) continue;
-    await once(probe.close(), "close");
-    return port;
+    if (await isFree(port)) return port;
   }
 }
 
@@ -33,20 +30,12 @@ async function claimBlock(): Promise<void> {
   const start = Math.floor(Math.random() * BLOCKS);
   for (let step = 0; step < BLOCKS; step++) {
     const first = FIRST + ((start + step) % BLOCKS) * BLOCK_SIZE;
-    const claim = await tryListen(first);
-    if (!claim) continue;
+    const claim = createServer((socket) => socket.destroy());
+    if (!(await tryListen(claim, first))) continue;
     claim.unref();
     next = first + 1;
     end = first + BLOCK_SIZE;
     return;
   }
   throw new Error("every block of test ports is taken");
-}
-
-function tryListen(port: number): Promise<Server | undefined> {
-  const server = createServer((socket) => socket.destroy()).listen(port, "127.0.0.1");
-  return once(server, "listening").then(
-    () => server,
-    () => undefined,
-  );
 }
