@@ -126,12 +126,11 @@ describe.concurrent("a meshed pod", () => {
           namespace,
           `--field-selector=involvedObject.name=${name},reason=Unhealthy`,
         );
-        const ready = status.containerStatuses
-          .filter(({ name, ready }) => ready && name in probes)
-          .map(({ name }) => name);
+        const ready = status.containerStatuses.filter(({ ready }) => ready).map(({ name }) => name);
         const failed = (probe: string) =>
           items.some(({ involvedObject }) => involvedObject.fieldPath.includes(`{${probe}}`));
         return (
+          ready.includes("app") &&
           Object.keys(probes).every((probe) => ready.includes(probe) || (!probe.endsWith("-up") && failed(probe))) &&
           ready
         );
@@ -139,7 +138,7 @@ describe.concurrent("a meshed pod", () => {
     });
     const [meshed, unmeshed] = await Promise.all(results);
     expect(meshed).toEqual(unmeshed);
-    expect(meshed).toEqual(["grpc-up", "http-up", "tcp-up"]);
+    expect(meshed).toEqual(["app", "grpc-up", "http-up", "tcp-up"]);
   });
 
   test("has its HTTP hooks delivered", async () => {
