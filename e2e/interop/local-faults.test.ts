@@ -17,6 +17,7 @@ import {
   type TestWorkload,
   workload,
 } from "../local/testing/index.ts";
+import { freePort } from "../local/testing/ports.ts";
 
 let app: App;
 
@@ -89,6 +90,25 @@ test("a listener's port that is taken is reported, and bound once it is free", a
   squatter.close();
   await mesh.settled();
   expect((await call(web.outbound())).status).toBe(200);
+});
+
+test("a port that a serving sidecar newly needs is taken: its traffic goes on, and it binds the port later", async () => {
+  const { mesh, api, web } = await prepare();
+  await mesh.start();
+  const load = startLoad(web.outbound());
+  const port = await freePort();
+  const squatter = createServer((socket) => socket.destroy()).listen(port, "127.0.0.1");
+  onTestFinished(() => void squatter.close());
+  await once(squatter, "listening");
+  web.manifest.spec.outbound.push({ ...web.manifest.spec.outbound[0], listen: port });
+  mesh.write("mesh.yaml", [api, web, service("api", [{ port: 80, targetPort: app.port, appProtocol: "http" }])]);
+  await mesh.waitFor("the report", () => new RegExp(`${port}.*another program has that port`).test(mesh.stderr));
+  await load.more(20);
+
+  squatter.close();
+  await mesh.settled();
+  expect((await call(port)).status).toBe(200);
+  expect((await load.stop()).failures).toEqual([]);
 });
 
 test("with its state damaged under load, a mesh goes on and says so, and makes no new root", async () => {
