@@ -108,9 +108,9 @@ export class TestPod {
     return this.#order("call", { url, ...options });
   }
 
-  untilReaches(url: string): Promise<Answer> {
+  untilReaches(url: string, options: Omit<Call, "url"> = {}): Promise<Answer> {
     return until(`${this.name} to reach ${url}`, async () => {
-      const answer = await this.call(url);
+      const answer = await this.call(url, options);
       if (answer.status !== 200) throw new Error(JSON.stringify(answer));
       return answer;
     });

@@ -1,6 +1,8 @@
 // The calls that a test can have a pod make.
 import { once } from "node:events";
+import { readFileSync, readlinkSync } from "node:fs";
 import { Agent, type IncomingHttpHeaders, type IncomingMessage, request } from "node:http";
+import { request as requestSecurely } from "node:https";
 import { connect } from "node:net";
 import { text } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -13,6 +15,8 @@ export interface Call {
   method?: string;
   headers?: Record<string, string>;
   body?: string;
+  /** Calls as an ingress gateway does: over TLS to this name, with what the mounted Secret holds just then. */
+  tls?: { servername: string; secretMount: string };
 }
 
 /** Status 0 and an `error` mean that no answer came. */
@@ -23,10 +27,25 @@ export interface Answer {
   error?: string;
 }
 
-export async function call({ url, body, ...options }: Call, agent: Agent | false = false): Promise<Answer> {
+function readTlsOptions({ servername, secretMount }: NonNullable<Call["tls"]>): object {
+  // The kubelet swaps this link, and a read that spans the swap could pair a certificate with another's key.
+  const version = (): string => readlinkSync(`${secretMount}/..data`);
+  for (;;) {
+    const before = version();
+    const [ca, cert, key] = ["ca.crt", "tls.crt", "tls.key"].map((file) => readFileSync(`${secretMount}/${file}`));
+    if (version() === before) return { servername, ca, cert, key };
+  }
+}
+
+export async function call({ url, body, tls, ...options }: Call, agent: Agent | false = false): Promise<Answer> {
   try {
+    const send = tls ? requestSecurely : request;
     const response = await new Promise<IncomingMessage>((resolve, reject) =>
-      request(url, { ...options, agent, signal: AbortSignal.timeout(TIMEOUT_MS) }, resolve)
+      send(
+        url,
+        { ...options, ...(tls && readTlsOptions(tls)), agent, signal: AbortSignal.timeout(TIMEOUT_MS) },
+        resolve,
+      )
         .on("error", reject)
         .end(body),
     );

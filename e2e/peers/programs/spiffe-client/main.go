@@ -54,7 +54,7 @@ func (watcher) OnX509ContextUpdate(update *workloadapi.X509Context) {
 func (watcher) OnX509ContextWatchError(err error) { show(answer{}, err) }
 
 func main() {
-	ctx, cancel := context.WithTimeout(context.Background(), 3*time.Minute)
+	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Minute)
 	defer cancel()
 	switch os.Args[1] {
 	case "watch":
