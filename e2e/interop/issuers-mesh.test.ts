@@ -5,10 +5,31 @@ import { expect, onTestFinished, test } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
 import { MeshRootCertificate } from "../../shared/api/mesh-root-certificate.ts";
 import { validate } from "../../shared/api/validate.ts";
+import { fingerprint } from "../../shared/pki/certificate.ts";
+import { readCertificates } from "../../shared/pki/files.ts";
 import { serve } from "../../shared/pki/testing/server.ts";
 import { meshConfig, resource, service, startApp, startLoad, startMesh, workload } from "../local/testing/index.ts";
 import { peer } from "../peers/path.ts";
 import { startOpenBao } from "./issuers/openbao.ts";
+
+async function startMeshOnVault(port: number, role: string, token: string) {
+  const app = await startApp();
+  onTestFinished(() => app.close());
+  const api = await workload("api-1", { serves: [app.port] });
+  const web = await workload("web-1", { calls: ["api:80"] });
+  const secretKeyRef = { name: "vault", key: "token", namespace: "osm-system" };
+  const address = { host: "127.0.0.1", port, protocol: "http" };
+  const provider = { vault: { ...address, role, token: { secretKeyRef } } };
+  const mesh = await startMesh([
+    api,
+    web,
+    service("api", [{ port: 80, targetPort: app.port, appProtocol: "http" }]),
+    { apiVersion: "v1", kind: "Secret", metadata: { name: "vault", namespace: "osm-system" }, stringData: { token } },
+    resource("MeshRootCertificate", "vault", { role: "active", provider }, "osm-system"),
+  ]);
+  onTestFinished(() => mesh.close());
+  return { mesh, web, api };
+}
 
 test("a mesh runs on an OSM user's Vault role, keeps serving while Vault is sealed, says why, and recovers", async () => {
   const bao = await startOpenBao();
@@ -26,21 +47,7 @@ test("a mesh runs on an OSM user's Vault role, keeps serving while Vault is seal
     return [answer.status, await answer.text()];
   });
 
-  const app = await startApp();
-  onTestFinished(() => app.close());
-  const api = await workload("api-1", { serves: [app.port] });
-  const web = await workload("web-1", { calls: ["api:80"] });
-  const secretKeyRef = { name: "vault", key: "token", namespace: "osm-system" };
-  const address = { host: "127.0.0.1", port: Number(new URL(relay).port), protocol: "http" };
-  const provider = { vault: { ...address, role: "openservicemesh", token: { secretKeyRef } } };
-  const mesh = await startMesh([
-    api,
-    web,
-    service("api", [{ port: 80, targetPort: app.port, appProtocol: "http" }]),
-    { apiVersion: "v1", kind: "Secret", metadata: { name: "vault", namespace: "osm-system" }, stringData: { token } },
-    resource("MeshRootCertificate", "vault", { role: "active", provider }, "osm-system"),
-  ]);
-  onTestFinished(() => mesh.close());
+  const { mesh, web } = await startMeshOnVault(Number(new URL(relay).port), "openservicemesh", token);
   const status = () => mesh.withStore((store) => store.get(MeshRootCertificate, "osm-system", "vault")!.status!);
   const serials = async () => (await mesh.admin(web, "/certs")).body.match(/"serial":\s*"\w+"/g)!.join();
 
@@ -60,6 +67,32 @@ test("a mesh runs on an OSM user's Vault role, keeps serving while Vault is seal
   await load.more(5);
   expect((await load.stop()).failures).toEqual([]);
   expect(mesh.stderr + JSON.stringify(await status())).not.toContain(token);
+});
+
+test("when Vault begins to sign under a new root, the mesh rotates to it with no failed request", async () => {
+  const bao = await startOpenBao();
+  onTestFinished(bao.stop);
+  await bao.mountCa("pki");
+  const { mesh, web, api } = await startMeshOnVault(bao.port, "mesh", await bao.tokenFor("pki/sign/mesh"));
+  const load = startLoad(web.outbound());
+  await load.more(5);
+
+  const { data } = await bao.admin("pki/root/rotate/internal", { common_name: "next", key_type: "ec", ttl: "87600h" });
+  await bao.admin("pki/config/issuers", { default: data.issuer_id });
+  // The change is noticed at the next signature, and another lifetime makes every proxy ask for one.
+  mesh.write("config.yaml", [meshConfig({ certificate: { serviceCertValidityDuration: "2h" } })]);
+
+  const expected = fingerprint(readCertificates(data.certificate)[0]!);
+  for (const pod of [web, api]) {
+    const certs = async () => JSON.parse((await mesh.admin(pod, "/certs")).body);
+    await mesh.waitFor("the old root to go", async () =>
+      (await certs()).roots.every(({ sha256 }) => sha256 === expected),
+    );
+    const { certificate, roots } = await certs();
+    expect(roots).toMatchObject([{ id: certificate.rootId }]);
+  }
+  await load.more(5);
+  expect((await load.stop()).failures).toEqual([]);
 });
 
 const inSecret = (name: string, key: string) => ({ secretKeyRef: { name, key } });
