@@ -7,6 +7,7 @@ import { resource } from "../local/testing/manifests.ts";
 import { peer } from "../peers/path.ts";
 import {
   apply,
+  CONTROL_PLANE,
   changeMeshConfig,
   deployApp,
   get,
@@ -23,6 +24,7 @@ import {
 const namespace = useNamespace("followers");
 const outside = useNamespace("followers-gateway", { meshed: false });
 const secret = { namespace: outside, name: "gateway-client" };
+const FIRST_ROOT = "osm-mesh-root-certificate";
 const PRINCIPAL = `gateway.${outside}.cluster.local`;
 
 let api: TestPod;
@@ -38,9 +40,8 @@ async function gatewayRoots(): Promise<string[]> {
   return readCertificates(atob(data["ca.crt"])).map(fingerprint);
 }
 
-/** Helm owns the first root, so this gives it a new key in place, and the next test file finds the same resource. */
-async function rotate(): Promise<void> {
-  expect(await postern(["rotate"])).toMatchObject({ code: 0 });
+async function rotate(...flags: string[]): Promise<void> {
+  expect(await postern(["rotate", ...flags])).toMatchObject({ code: 0 });
 }
 
 /** The kubelet refreshes a mounted Secret about once a minute, and also whenever the pod changes. */
@@ -70,7 +71,11 @@ beforeAll(async () => {
     pod: { containers: [...podTemplate({ name: "api" }).spec.containers, client] },
   });
 });
-afterAll(() => upgrade());
+afterAll(async () => {
+  await rotate("-c", FIRST_ROOT);
+  await kubectl(["delete", "mrc", `--field-selector=metadata.name!=${FIRST_ROOT}`, "-n", CONTROL_PLANE]);
+  await upgrade();
+});
 
 test("go-spiffe in a pod gets its own SVID, and follows renewals and a rotation on one stream", async () => {
   const first = await until("an SVID", async () => (await svids())[0]);
