@@ -60,10 +60,12 @@ export async function connectCollector(sink: OtlpSink, self: ProxySelf, routes: 
   }
 
   return {
-    export: (records) =>
-      new Promise((resolve, reject) =>
-        exporter.export(records.map(logRecord), ({ error }) => (error ? reject(error) : resolve())),
-      ),
+    export(records) {
+      // No closure here may hold the records: they would outlive the call, and so reach the old generation.
+      const { promise, resolve, reject } = Promise.withResolvers<void>();
+      exporter.export(records.map(logRecord), ({ error }) => (error ? reject(error) : resolve()));
+      return promise;
+    },
     close() {
       route.close();
       exporter.shutdown().catch(() => {});

@@ -95,3 +95,37 @@ test.each([
   expect(counters.sent).toBe(1);
   expect(collector.received.includes(Buffer.from(TRACE, "hex").toString("latin1"))).toBe(expected);
 });
+
+test("steady export takes turns with two buffers, whether or not records come while a batch is in flight", async () => {
+  let finish = () => {};
+  let exports = 0;
+  const collector = {
+    export() {
+      exports++;
+      return new Promise<void>((resolve) => {
+        finish = resolve;
+      });
+    },
+    close() {},
+  };
+  const options = sinkOptions();
+  const sink = new OtlpSink(async () => collector, options);
+  onTestFinished(() => sink.close(0));
+  const buffers = new Set<LineBuffer>();
+  let logged = 0;
+  const logUpTo = (total: number) => {
+    for (; logged < total; logged++) {
+      sink.add(exchange(), (_, out) => {
+        buffers.add(out);
+        out.byte(0x0a);
+      });
+    }
+  };
+  for (let batch = 1; batch <= 8; batch++) {
+    logUpTo(batch * 512 + (batch % 2));
+    await until(() => expect(exports).toBe(batch));
+    finish();
+    await until(() => expect(options.counters.sent).toBe(batch * 512));
+  }
+  expect(buffers.size).toBe(2);
+});

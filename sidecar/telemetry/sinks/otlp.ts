@@ -5,6 +5,8 @@ import { type Renderer, Sink, type SinkOptions } from "./sink.ts";
 export const MAX_QUEUED_RECORDS = 16_384;
 const MAX_QUEUED_BYTES = 8 * 1024 * 1024;
 const FLUSH_INTERVAL_MS = 1000;
+/** One batch fills while one is in flight. Dropping either would leave its buffer to a full collection. */
+const MAX_SPARES = 2;
 
 /** The gRPC codes that OTLP says to retry. */
 const RETRYABLE = new Set([1, 4, 8, 10, 11, 14, 15]);
@@ -22,7 +24,7 @@ export class OtlpSink extends Sink {
   #collector: Promise<Collector> | undefined;
   /** Oldest first. The last is being filled, unless it is the one in flight. */
   readonly #batches: OtlpBatch[] = [];
-  #spare: OtlpBatch | undefined;
+  readonly #spares: OtlpBatch[] = [];
   #queuedRecords = 0;
   #queuedBytes = 0;
   #failures = 0;
@@ -42,8 +44,7 @@ export class OtlpSink extends Sink {
     }
     let batch = this.#batches.at(-1);
     if (!batch || batch.sealed) {
-      batch = this.#spare ?? new OtlpBatch();
-      this.#spare = undefined;
+      batch = this.#spares.pop() ?? new OtlpBatch();
       this.#batches.push(batch);
     }
     const before = batch.bytes;
@@ -82,7 +83,7 @@ export class OtlpSink extends Sink {
     this.#queuedBytes -= batch.bytes;
     this.counters[outcome] += batch.count;
     batch.clear();
-    this.#spare = batch;
+    if (this.#spares.length < MAX_SPARES) this.#spares.push(batch);
     if (outcome === "sendFailed") await this.backOff(++this.#failures);
   }
 
