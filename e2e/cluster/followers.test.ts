@@ -7,7 +7,6 @@ import { resource } from "../local/testing/manifests.ts";
 import { peer } from "../peers/path.ts";
 import {
   apply,
-  CONTROL_PLANE,
   changeMeshConfig,
   deployApp,
   get,
@@ -20,11 +19,11 @@ import {
   upgrade,
   useNamespace,
 } from "./testing/index.ts";
+import { expectNoFailure, returnToFirstRoot, rotate } from "./testing/roots.ts";
 
 const namespace = useNamespace("followers");
 const outside = useNamespace("followers-gateway", { meshed: false });
 const secret = { namespace: outside, name: "gateway-client" };
-const FIRST_ROOT = "osm-mesh-root-certificate";
 const PRINCIPAL = `gateway.${outside}.cluster.local`;
 
 let api: TestPod;
@@ -38,10 +37,6 @@ async function svids(): Promise<{ id?: string; serial?: string; key?: string; ro
 async function gatewayRoots(): Promise<string[]> {
   const { data } = await get("secret", secret.name, "-n", outside);
   return readCertificates(atob(data["ca.crt"])).map(fingerprint);
-}
-
-async function rotate(...flags: string[]): Promise<void> {
-  expect(await postern(["rotate", ...flags])).toMatchObject({ code: 0 });
 }
 
 /** The kubelet refreshes a mounted Secret about once a minute, and also whenever the pod changes. */
@@ -72,8 +67,7 @@ beforeAll(async () => {
   });
 });
 afterAll(async () => {
-  await rotate("-c", FIRST_ROOT);
-  await kubectl(["delete", "mrc", `--field-selector=metadata.name!=${FIRST_ROOT}`, "-n", CONTROL_PLANE]);
+  await returnToFirstRoot();
   await upgrade();
 });
 
@@ -122,12 +116,8 @@ test("a gateway that mounts its Secret in another namespace fails no request in 
   hurryKubelet(gateway);
   await rotate();
 
-  const { succeeded } = await load.report();
-  await until("more requests", async () => {
-    const now = await load.report();
-    return now.succeeded > succeeded + 5 || now.failed > 0;
-  });
-  expect(await load.stop()).toMatchObject({ failed: 0, errors: [] });
+  await expectNoFailure([load]);
+  await load.stop();
   const { roots } = JSON.parse(await api.admin("/certs"));
   expect(await gatewayRoots()).toEqual([roots[0].sha256]);
   expect(roots[0].sha256).not.toBe(oldRoot);

@@ -13,12 +13,12 @@ import { type Server, startServer } from "../interop/issuers/servers.ts";
 import { NAMES, obtain } from "../interop/issuers/workload.ts";
 import { peersCache } from "../peers/path.ts";
 import { apply, CONTROL_PLANE, deployApp, get, HOST_ADDRESS, kubectl, until, useNamespace } from "./testing/index.ts";
+import { FIRST_ROOT, setRole } from "./testing/roots.ts";
 
 const namespace = useNamespace("issuers");
 const root = makeCa({ commonName: "cert-manager's root" });
 const intermediate = root.intermediate();
 const CRDS = join(peersCache, "cert-manager-crds");
-const FIRST_ROOT = "osm-mesh-root-certificate";
 
 const certManager = (options: Partial<CertManagerOptions> = {}) =>
   createCertManagerIssuer({ namespace, issuerName: "good", ...options });
@@ -161,16 +161,7 @@ async function rotate(from: string, to: string) {
     [from, "passive"],
     [from, "inactive"],
   ]) {
-    await kubectl([
-      "patch",
-      "mrc",
-      name!,
-      "-n",
-      CONTROL_PLANE,
-      "--type=merge",
-      "-p",
-      JSON.stringify({ spec: { role } }),
-    ]);
+    await setRole(name!, role!);
   }
   await until(`the rotation to ${to}`, async () => {
     const [old, next] = (await get("mrc", from, to, "-n", CONTROL_PLANE)).items.map(({ status }) => status);

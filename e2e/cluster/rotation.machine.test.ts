@@ -1,6 +1,6 @@
 // Two controller replicas, steady traffic of three kinds, and one rotation after another.
 import { setTimeout as sleep } from "node:timers/promises";
-import { beforeAll, expect, onTestFinished, test } from "vitest";
+import { beforeAll, expect, test } from "vitest";
 import { callWith, certificateFrom, rootManifest } from "../local/testing/roots.ts";
 import {
   apply,
@@ -15,8 +15,17 @@ import {
   useNamespace,
 } from "./testing/index.ts";
 import { processOf } from "./testing/processes.ts";
+import {
+  expectNoFailure,
+  FIRST_ROOT,
+  freezeSidecar,
+  inControlPlane,
+  meshRoots,
+  rootsOf,
+  setRole,
+  untilReady,
+} from "./testing/roots.ts";
 
-const FIRST = "osm-mesh-root-certificate";
 const SECOND = "osm-mesh-root-certificate-2";
 const namespace = useNamespace("rotation");
 const URL = "http://api";
@@ -27,32 +36,7 @@ let idle: TestPod;
 let loads: Awaited<ReturnType<TestPod["startLoad"]>>[];
 let fromFirstRoot: { cert: string; key: string };
 
-const inControlPlane = (...args: string[]) => kubectl([...args, "-n", CONTROL_PLANE]);
-const setRole = (name: string, role: string) =>
-  inControlPlane("patch", "mrc", name, "--type=merge", "-p", JSON.stringify({ spec: { role } }));
-const untilReady = (name: string) => inControlPlane("wait", "--for=condition=Ready", `mrc/${name}`, "--timeout=300s");
-const roots = async () => (await get("mrc", "-n", CONTROL_PLANE)).items;
 const callWithFirstRoot = () => callWith(fromFirstRoot, 8080, `api.${namespace}.svc.cluster.local`, api.ip);
-const rootsOf = async (pod: TestPod) => JSON.parse(await pod.admin("/certs")).roots.map(({ id }: { id: string }) => id);
-
-function freezeSidecar(pod: TestPod): () => void {
-  const pid = processOf("sidecar", pod.name);
-  const thaw = () => void process.kill(pid, "SIGCONT");
-  process.kill(pid, "SIGSTOP");
-  onTestFinished(thaw);
-  return thaw;
-}
-
-async function expectNoFailure(): Promise<void> {
-  for (const load of loads) {
-    const { succeeded } = await load.report();
-    const report = await until("traffic to go on", async () => {
-      const now = await load.report();
-      return (now.succeeded > succeeded || now.failed > 0) && now;
-    });
-    expect(report).toMatchObject({ failed: 0, errors: [], done: false });
-  }
-}
 
 beforeAll(async () => {
   [api, web, idle] = (await Promise.all(["api", "web", "idle"].map((name) => deployApp({ namespace, name })))).flat();
@@ -73,19 +57,19 @@ beforeAll(async () => {
 test("the steps of OSM's guide, applied back to back", async () => {
   await expect(apply(rootManifest(SECOND, "active"))).rejects.toThrow("already active");
   await apply(rootManifest(SECOND, "passive", { spiffeEnabled: false, trustDomain: "cluster.local" }));
-  await expect(setRole(FIRST, "inactive")).rejects.toThrow("make it passive first");
-  await expect(inControlPlane("delete", "mrc", FIRST)).rejects.toThrow("cannot be deleted");
+  await expect(setRole(FIRST_ROOT, "inactive")).rejects.toThrow("make it passive first");
+  await expect(inControlPlane("delete", "mrc", FIRST_ROOT)).rejects.toThrow("cannot be deleted");
   await setRole(SECOND, "active");
-  await setRole(FIRST, "passive");
-  await setRole(FIRST, "inactive");
-  await untilReady(FIRST);
+  await setRole(FIRST_ROOT, "passive");
+  await setRole(FIRST_ROOT, "inactive");
+  await untilReady(FIRST_ROOT);
   await untilReady(SECOND);
   expect(await inControlPlane("get", "meshrootcertificate")).toMatch(
     new RegExp(`ROLE +STATE +ACKNOWLEDGED +EXPIRES[^]*${SECOND} +active +active +(\\d+)/\\1 +20\\d\\d-`),
   );
-  await inControlPlane("delete", "mrc", FIRST);
+  await inControlPlane("delete", "mrc", FIRST_ROOT);
   await inControlPlane("delete", "secret", "osm-ca-bundle");
-  await expectNoFailure();
+  await expectNoFailure(loads);
 });
 
 test("a rotation waits for a frozen sidecar, and names it", async () => {
@@ -104,28 +88,28 @@ test("a rotation waits for a frozen sidecar, and names it", async () => {
   await expect(inControlPlane("delete", "mrc", SECOND)).rejects.toThrow("still depend");
   thaw();
   expect(await rotation).toMatchObject({ code: 0 });
-  await expectNoFailure();
+  await expectNoFailure(loads);
 });
 
 test("a rotation waits no longer for a laggard whose pod has been deleted", async () => {
   const [leaving] = await deployApp({ namespace, name: "leaving" });
   process.kill(processOf("sidecar", leaving.name), "SIGSTOP");
   const rotation = postern(["rotate", "--delete"]);
-  await until("the laggard to be named", async () => JSON.stringify(await roots()).includes(leaving.name));
+  await until("the laggard to be named", async () => JSON.stringify(await meshRoots()).includes(leaving.name));
   await kubectl(["delete", "pod", leaving.name, "-n", namespace, "--grace-period=1"]);
   await kubectl(["delete", "deployment", "leaving", "-n", namespace, "--wait=false"]);
   expect(await rotation).toMatchObject({ code: 0 });
-  await expectNoFailure();
+  await expectNoFailure(loads);
 });
 
 test("a rotation goes on when the leader is killed", async () => {
   const provider = { tresor: { ca: { secretRef: { name: "osm-ca-bundle", namespace: CONTROL_PLANE } } } };
-  await apply(rootManifest(FIRST, "inactive", { provider }));
-  const [{ metadata }] = (await roots()).filter(({ spec }: { spec: { role: string } }) => spec.role === "active");
+  await apply(rootManifest(FIRST_ROOT, "inactive", { provider }));
+  const [{ metadata }] = (await meshRoots()).filter(({ spec }: { spec: { role: string } }) => spec.role === "active");
   const leader = await leaderPod();
   // Holds the rotation in its first step, so that the kill is sure to come in the middle.
   const thaw = freezeSidecar(idle);
-  const rotation = postern(["rotate", "--delete", "-c", FIRST]);
+  const rotation = postern(["rotate", "--delete", "-c", FIRST_ROOT]);
   await until(
     "the roles to be set",
     async () => (await get("mrc", metadata.name, "-n", CONTROL_PLANE)).spec.role === "inactive",
@@ -133,8 +117,8 @@ test("a rotation goes on when the leader is killed", async () => {
   process.kill(processOf("controller", leader), "SIGKILL");
   thaw();
   expect(await rotation).toMatchObject({ code: 0 });
-  expect(await roots()).toMatchObject([{ metadata: { name: FIRST }, status: { state: "active" } }]);
-  await expectNoFailure();
+  expect(await meshRoots()).toMatchObject([{ metadata: { name: FIRST_ROOT }, status: { state: "active" } }]);
+  await expectNoFailure(loads);
 });
 
 test("deleting the root's Secret and restarting the controller, as OSM's guide says, is a safe rotation too", async () => {
@@ -143,9 +127,9 @@ test("deleting the root's Secret and restarting the controller, as OSM's guide s
   await inControlPlane("rollout", "restart", "deploy", "osm-controller");
   await inControlPlane("rollout", "status", "deploy", "osm-controller");
   await until("the old root to go", async () => !(await rootsOf(web)).includes(before));
-  await untilReady(FIRST);
+  await untilReady(FIRST_ROOT);
   await inControlPlane("get", "secret", "osm-ca-bundle");
-  await expectNoFailure();
+  await expectNoFailure(loads);
 });
 
 test("afterwards nothing has restarted, the old root is refused, injection works and a restarted sidecar returns", async () => {
