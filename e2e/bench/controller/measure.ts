@@ -10,7 +10,7 @@ import { addServiceAddresses, grant, limitConnections, moveEndpoints, populate, 
 import { Fleet, SimulatedSidecar } from "./simulated-sidecar.ts";
 
 const NAMESPACES = Number(process.env.POSTERN_BENCH_NAMESPACES ?? 10);
-const ROUNDS = Number(process.env.POSTERN_BENCH_ROUNDS ?? 3);
+const ROUNDS = Number(process.env.POSTERN_BENCH_ROUNDS ?? 5);
 const WINDOWS = 5;
 const WINDOW_MS = 6000;
 const CHANGES_PER_SECOND = 10;

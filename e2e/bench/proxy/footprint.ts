@@ -51,13 +51,14 @@ async function restart({ adminPorts: [admin] }: PosternPair): Promise<number> {
 async function idleConnections(): Promise<Figure[]> {
   const figures: Figure[] = [];
   for (const protocol of ["http1", "tcp"] as const) {
-    await using sandbox = new Sandbox();
-    const options = { protocol, accessLog: false, rules: 0, appPort: await startNginx(sandbox, false) };
+    const each: number[] = [];
+    for (let round = 0; round < ROUNDS; round++) {
+      await using sandbox = new Sandbox();
+      const options = { protocol, accessLog: false, rules: 0, appPort: await startNginx(sandbox, false) };
+      each.push(await kilobytesEach(await startPostern(sandbox, options), IDLE_CONNECTIONS[protocol]));
+    }
     const name = protocol === "tcp" ? "TCP" : "HTTP/1.1";
-    const each = await kilobytesEach(await startPostern(sandbox, options), IDLE_CONNECTIONS[protocol]);
-    figures.push(
-      figure(`${IDLE_CONNECTIONS[protocol]} over ${name}, the dearer sidecar`, "KB", [each], { atMost: 12 }),
-    );
+    figures.push(figure(`${IDLE_CONNECTIONS[protocol]} over ${name}, the dearer sidecar`, "KB", each, { atMost: 12 }));
   }
   return figures;
 }
