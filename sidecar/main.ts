@@ -7,6 +7,7 @@ import type { ServiceKey } from "../shared/protocol/config.ts";
 import { adminRoutes, publicRoutes } from "./admin/routes.ts";
 import { serveAdmin } from "./admin/server.ts";
 import { startControl } from "./control/index.ts";
+import { releaseMemoryAfterGrowth } from "./memory.ts";
 import { channelServer, listen } from "./net/listen.ts";
 import { SidecarProxy } from "./proxy.ts";
 import { createTelemetry } from "./telemetry/index.ts";
@@ -49,6 +50,7 @@ async function run(bootstrap: SidecarBootstrap): Promise<void> {
   await serveAdmin(bootstrap.admin, adminRoutes(proxy, status, shared));
   if (bootstrap.metrics) await serveAdmin(bootstrap.metrics, shared);
   if (probes.length > 0) await (await import("./probes/server.ts")).startProbes(probes, log);
+  releaseMemoryAfterGrowth();
 
   await stopRequested;
   await proxy.drain();

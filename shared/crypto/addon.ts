@@ -13,6 +13,7 @@ export interface Addon {
   finishShare(key: number, answer: Uint8Array, secret: Uint8Array): boolean;
   encapsulate(publicKey: Uint8Array, ciphertext: Uint8Array, secret: Uint8Array): boolean;
   originalDestination(fd: number): Destination | undefined;
+  releaseFreeMemory(): void;
 }
 
 export interface Destination {
@@ -28,7 +29,7 @@ function load(): Addon | Error {
   try {
     const module = { exports: {} };
     process.dlopen(module, path);
-    return "createShare" in module.exports
+    return "releaseFreeMemory" in module.exports
       ? (module.exports as Addon)
       : new Error(`${path} is out of date; run make build`);
   } catch (error) {

@@ -1,5 +1,5 @@
-// What Node cannot do cheaply, or at all: AEAD in place, HMAC and key exchange with kept contexts, and SO_ORIGINAL_DST.
-// It links against the OpenSSL that Node exports, trusts no argument, and knows nothing of TLS.
+// What Node cannot do cheaply, or at all: AEAD in place, HMAC and key exchange with kept contexts, SO_ORIGINAL_DST and
+// malloc_trim. It links against the OpenSSL that Node exports, trusts no argument, and knows nothing of TLS.
 #pragma once
 #define NAPI_VERSION 8
 #include <limits.h>
@@ -106,3 +106,4 @@ napi_value create_share(napi_env env, napi_callback_info info);
 napi_value finish_share(napi_env env, napi_callback_info info);
 napi_value encapsulate(napi_env env, napi_callback_info info);
 napi_value original_destination(napi_env env, napi_callback_info info);
+napi_value release_free_memory(napi_env env, napi_callback_info info);

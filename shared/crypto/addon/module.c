@@ -74,6 +74,7 @@ NAPI_MODULE_INIT() {
       EXPORT("finishShare", finish_share),
       EXPORT("encapsulate", encapsulate),
       EXPORT("originalDestination", original_destination),
+      EXPORT("releaseFreeMemory", release_free_memory),
   };
   napi_define_properties(env, exports, sizeof functions / sizeof functions[0], functions);
   return exports;
