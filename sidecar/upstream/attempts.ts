@@ -165,7 +165,8 @@ function spareEndpoint({ downstream: { spare }, cluster }: Exchange): Endpoint |
 function toAvoid({ cluster, endpoint: last, unreachable }: Exchange): Endpoint[] | undefined {
   if (!last) return undefined;
   const both = [last, ...(unreachable ?? [])];
-  return cluster!.hasOtherThan(both) ? both : unreachable;
+  if (cluster!.hasOtherThan(both)) return both;
+  return unreachable && cluster!.hasOtherThan(unreachable) ? unreachable : [last];
 }
 
 function isSafeToRepeat(exchange: Exchange, failure: Failure): boolean {

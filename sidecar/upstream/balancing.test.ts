@@ -107,6 +107,17 @@ describe("a failed attempt", () => {
     }
   });
 
+  test("to connect takes turns under a Retry, once every endpoint has refused", () => {
+    for (let n = 0; n < 50; n++) {
+      const exchange = exchangeFor(clusterOf("a", "b"));
+      exchange.retry = compileRetry({ retryOn: ["connect-failure"], numRetries: 3, backoffBaseMs: 1 });
+      let tried = "";
+      do tried += beginAttempt(exchange).spec.pod;
+      while (attemptFailed(exchange, "connect", true) !== undefined);
+      expect(["ababa", "babab"]).toContain(tried);
+    }
+  });
+
   test("to connect is repeated whatever came before it, while there is an endpoint to try", () => {
     const cluster = clusterOf("a", "b");
     const exchange = exchangeFor(cluster, "POST");
