@@ -60,7 +60,7 @@ export class AccessLogs {
       const key = JSON.stringify(format);
       if (!renderers.has(key)) {
         const render = compileFormat(format, context);
-        renderers.set(key, accessLogs.length > 1 ? renderingOnce(render) : render);
+        renderers.set(key, isShared(key, accessLogs) ? renderingOnce(render) : render);
       }
       return renderers.get(key)!;
     };
@@ -122,6 +122,12 @@ export class AccessLogs {
         throw new Error("this release has no such sink");
     }
   }
+}
+
+/** Rendering once for several logs costs a copy, which a format with one user is spared. */
+function isShared(key: string, logs: ProxyConfig["telemetry"]["accessLogs"]): boolean {
+  const uses = (format: LogFormat | undefined): boolean => JSON.stringify(format) === key;
+  return logs.filter((log) => uses(log.format ?? OSM_FORMAT) || uses(log.tcpFormat)).length > 1;
 }
 
 /** For what is too dear to ask for with each request. */
