@@ -1,7 +1,8 @@
 // Ports for the demo's sidecars, which bind them only later. One from the kernel could be given to someone else meanwhile.
 import { randomInt } from "node:crypto";
 import { once } from "node:events";
-import { createServer, type Server } from "node:net";
+import type { Server } from "node:net";
+import { isFree, tryListen } from "../../shared/ports.ts";
 
 // Below the range that the kernel hands out.
 const FIRST = 26_000;
@@ -19,21 +20,4 @@ export async function claimPorts(owner: Server, more: number): Promise<number[]>
     await once(owner.close(), "close");
   }
   throw new Error(`the demo needs ${more + 1} free ports in a row from ${FIRST} up, and found none`);
-}
-
-export async function isFree(port: number): Promise<boolean> {
-  const probe = createServer((socket) => socket.destroy());
-  if (!(await tryListen(probe, port))) return false;
-  await once(probe.close(), "close");
-  return true;
-}
-
-export async function tryListen(server: Server, port: number): Promise<boolean> {
-  try {
-    await once(server.listen(port, "127.0.0.1"), "listening");
-    return true;
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code === "EADDRINUSE") return false;
-    throw error;
-  }
 }

@@ -9,9 +9,9 @@ import { MeshRootCertificate } from "../../shared/api/mesh-root-certificate.ts";
 import { createLogger } from "../../shared/log.ts";
 import { makeCa } from "../../shared/pki/testing/index.ts";
 import { BOOTSTRAP_VARIABLE, SIDECAR_NODE_FLAGS, type SidecarBootstrap } from "../../shared/protocol/bootstrap.ts";
+import { freePort } from "../../shared/testing/ports.ts";
 import { SERVER_NAME } from "../local/testing/in-process.ts";
 import { call, service, startApp, startLoad, TestMesh, waitFor, workload } from "../local/testing/index.ts";
-import { freePort } from "../local/testing/ports.ts";
 import { callWith, certificateFrom } from "../local/testing/roots.ts";
 
 const CONTROLLER = new URL("testing/controller-process.ts", import.meta.url);

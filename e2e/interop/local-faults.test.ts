@@ -5,6 +5,7 @@ import { existsSync, globSync, mkdirSync, readFileSync, rmSync, symlinkSync, wri
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { freePort } from "../../shared/testing/ports.ts";
 import {
   type App,
   call,
@@ -17,7 +18,6 @@ import {
   type TestWorkload,
   workload,
 } from "../local/testing/index.ts";
-import { freePort } from "../local/testing/ports.ts";
 
 let app: App;
 

@@ -1,13 +1,13 @@
 // Our client against the servers of Go, OpenSSL and GnuTLS, always with client certificates.
 import { once } from "node:events";
 import { describe, expect, test } from "vitest";
+import { freePort } from "../../shared/testing/ports.ts";
 import { defaultSpec } from "../../shared/tls/hello/default.ts";
 import { chromeHello, firefoxHello, randomHello, SessionCache } from "../../shared/tls/index.ts";
 import { connect, nativeProvider, type TlsSocket } from "../../shared/tls/node/index.ts";
 import { SERVER_NAME } from "../../shared/tls/testing/pair.ts";
 import { seededRandom } from "../../shared/tls/testing/random.ts";
 import type { ClientOptions } from "../../shared/tls/types.ts";
-import { freePort } from "../local/testing/ports.ts";
 import {
   casesWithout,
   countingKeys,

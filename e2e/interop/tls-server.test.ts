@@ -3,11 +3,11 @@ import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
+import { freePort } from "../../shared/testing/ports.ts";
 import { loadCertificate, TicketKeys } from "../../shared/tls/index.ts";
 import { createServer, nativeProvider, type TlsSocket } from "../../shared/tls/node/index.ts";
 import { listen } from "../../shared/tls/testing/listen.ts";
 import type { ClientHelloInfo, ServerOptions } from "../../shared/tls/types.ts";
-import { freePort } from "../local/testing/ports.ts";
 import { waitFor } from "../local/testing/wait.ts";
 import { casesWithout, countingKeys, folderWith, GNUTLS_FILES, IDENTITIES, OPENSSL_FILES, run } from "./tls/peers.ts";
 

@@ -1,5 +1,5 @@
 import { makeCa } from "../../../shared/pki/testing/index.ts";
-import { freePort } from "../../local/testing/ports.ts";
+import { freePort } from "../../../shared/testing/ports.ts";
 import { startServer } from "./servers.ts";
 
 export const ROOT_TOKEN = "root-token-of-the-test";

@@ -9,7 +9,7 @@ import type { Certificate } from "../../../shared/pki/certificate.ts";
 import { certificatesToPem } from "../../../shared/pki/files.ts";
 import { httpRequest } from "../../../shared/pki/issuers/http.ts";
 import { makeCa } from "../../../shared/pki/testing/index.ts";
-import { freePort } from "../../local/testing/ports.ts";
+import { freePort } from "../../../shared/testing/ports.ts";
 import { waitFor } from "../../local/testing/wait.ts";
 import { peer } from "../../peers/path.ts";
 

@@ -9,10 +9,10 @@ import { findWorkload } from "../../../controller/store/workloads.ts";
 import { createLogger } from "../../../shared/log.ts";
 import type { SidecarBootstrap } from "../../../shared/protocol/bootstrap.ts";
 import type { ProxyConfig } from "../../../shared/protocol/config.ts";
+import { freePort } from "../../../shared/testing/ports.ts";
 import type { TlsCallbacks, TlsConnection } from "../../../shared/tls/types.ts";
 import { type Control, startControl } from "../../../sidecar/control/index.ts";
 import type { Manifest, TestWorkload } from "./manifests.ts";
-import { freePort } from "./ports.ts";
 import { rootStatus } from "./roots.ts";
 import { waitFor } from "./wait.ts";
 

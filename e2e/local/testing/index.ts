@@ -1,7 +1,8 @@
 // What tests of a local mesh are made from.
+
+export * from "../../../shared/testing/ports.ts";
 export * from "./http.ts";
 export * from "./manifests.ts";
 export * from "./mesh.ts";
 export * from "./metrics.ts";
-export * from "./ports.ts";
 export * from "./wait.ts";

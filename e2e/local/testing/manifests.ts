@@ -1,6 +1,6 @@
 // Short ways to write manifests. Everything is in the namespace `shop` unless it says otherwise.
 import { LOCAL_KINDS } from "../../../shared/api/kinds.ts";
-import { freePort } from "./ports.ts";
+import { freePort } from "../../../shared/testing/ports.ts";
 
 export type Manifest = { apiVersion: string; kind: string; metadata: { name: string; namespace?: string } } & Record<
   string,

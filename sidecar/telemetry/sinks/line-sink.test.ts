@@ -10,11 +10,12 @@ import {
   symlinkSync,
   writeFileSync,
 } from "node:fs";
-import { type AddressInfo, createServer, type Socket } from "node:net";
+import { createServer, type Socket } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { json } from "node:stream/consumers";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { freePort } from "../../../shared/testing/ports.ts";
 import type { LineBuffer } from "../log/line-buffer.ts";
 import { exchange, sinkOptions } from "../testing/exchanges.ts";
 import { fileTransport } from "./file.ts";
@@ -72,9 +73,7 @@ test("a TCP sink keeps its lines until the server is there, and dials again afte
       received += bytes;
     });
   });
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  const { port } = server.address() as AddressInfo;
-  await once(server.close(), "close");
+  const port = await freePort();
 
   const options = sinkOptions();
   const sink = new LineSink(tcpTransport({ host: "127.0.0.1", port }, new Routes(vi.fn(), vi.fn())), options);

@@ -1,4 +1,5 @@
 import { expect, onTestFinished, test, vi } from "vitest";
+import { freePort } from "../../../shared/testing/ports.ts";
 import type { LineBuffer } from "../log/line-buffer.ts";
 import { startCollector } from "../testing/collector.ts";
 import { exchange, request, self, sinkOptions } from "../testing/exchanges.ts";
@@ -45,13 +46,12 @@ test("full batches go without waiting for the interval, and shutdown flushes the
 });
 
 test("a collector that refuses, hangs and returns costs counted drops and a bounded queue, and export resumes", async () => {
-  const first = await startCollector();
-  first.stop();
-  const { log, counters, warnings } = sinkTo(first.port);
+  const port = await freePort();
+  const { log, counters, warnings } = sinkTo(port);
   log(1000);
   await until(() => expect(warnings.join()).toContain("ECONNREFUSED"));
 
-  const collector = await collectorOn(first.port);
+  const collector = await collectorOn(port);
   collector.mode = "hang";
   await until(() => expect(collector.calls).toBeGreaterThan(0));
   log(MAX_QUEUED_RECORDS);

@@ -1,6 +1,6 @@
 // Ports that no other test, in this process or another, will be given.
 import { createServer } from "node:net";
-import { isFree, tryListen } from "../../../cli/demo/ports.ts";
+import { isFree, tryListen } from "../ports.ts";
 
 // Below the range that the kernel hands out, and clear of a pod's ports and the docs' examples.
 const FIRST = 16_000;
