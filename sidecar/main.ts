@@ -2,17 +2,18 @@
 import { once } from "node:events";
 import type { AddressInfo } from "node:net";
 import { createLogger, messageOf } from "../shared/log.ts";
+import { releaseMemoryAfterGrowth } from "../shared/memory.ts";
 import { BOOTSTRAP_VARIABLE, type SidecarBootstrap } from "../shared/protocol/bootstrap.ts";
 import type { ServiceKey } from "../shared/protocol/config.ts";
 import { adminRoutes, publicRoutes } from "./admin/routes.ts";
 import { serveAdmin } from "./admin/server.ts";
 import { startControl } from "./control/index.ts";
-import { releaseMemoryAfterGrowth } from "./memory.ts";
 import { channelServer, listen } from "./net/listen.ts";
 import { SidecarProxy } from "./proxy.ts";
 import { createTelemetry } from "./telemetry/index.ts";
 
 const LOG_FLUSH_MS = 2000;
+const MEMORY_STEP_MB = 1;
 /** Diagnostics are dropped rather than queued without end for a reader that has stopped. */
 const MAX_UNREAD_LOG_BYTES = 1024 * 1024;
 
@@ -50,7 +51,7 @@ async function run(bootstrap: SidecarBootstrap): Promise<void> {
   await serveAdmin(bootstrap.admin, adminRoutes(proxy, status, shared));
   if (bootstrap.metrics) await serveAdmin(bootstrap.metrics, shared);
   if (probes.length > 0) await (await import("./probes/server.ts")).startProbes(probes, log);
-  releaseMemoryAfterGrowth();
+  releaseMemoryAfterGrowth(MEMORY_STEP_MB);
 
   await stopRequested;
   await proxy.drain();

@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { hostname, networkInterfaces } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { createLogger, messageOf } from "../../shared/log.ts";
+import { releaseMemoryAfterGrowth } from "../../shared/memory.ts";
 import { createAdmissionServer } from "../admission/server.ts";
 import { startController } from "../controller.ts";
 import { KubernetesApi } from "../store/kubernetes/api.ts";
@@ -15,6 +16,7 @@ import { TrustConfigMaps } from "./trust-config-maps.ts";
 /** Webhook calls keep coming until every node has heard that this pod is going. */
 const LINGER_MS = 3000;
 const CLOSE_DEADLINE_MS = 10_000;
+const MEMORY_STEP_MB = 8;
 
 const log = createLogger("controller");
 
@@ -56,6 +58,7 @@ async function start(installation: Installation): Promise<() => Promise<void>> {
   const admission = createAdmissionServer({ ...installation, store, registry, log, obstacle });
   await roots.serve({ dnsNames: webhookHosts(namespace) }, ({ cert, key }) => admission.useCertificate({ cert, key }));
   await admission.listen(CONTROL_PORTS.admission, host);
+  releaseMemoryAfterGrowth(MEMORY_STEP_MB);
   log.info("serving", { mesh: meshName, replica });
 
   return async () => {

@@ -52,8 +52,8 @@ spec:
         - name: osm-controller
           image: {{ include "postern.image" . }}
           imagePullPolicy: {{ .Values.osm.image.pullPolicy }}
-          # Left alone, V8 grows its young generation to a third of the process.
-          command: [node, --max-semi-space-size=16, /opt/postern/dist/controller/kubernetes/main.js]
+          # Left alone, V8 grows its young generation to a third of the process, and the old one fourfold between collections.
+          command: [node, --max-semi-space-size=16, --heap-growing-percent=50, /opt/postern/dist/controller/kubernetes/main.js]
           env:
             - name: POD_NAME
               valueFrom:

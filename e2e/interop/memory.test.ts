@@ -6,9 +6,9 @@ import { expect, test } from "vitest";
 /** Frees blocks that lie between live ones, which glibc never returns by itself, and prints the MB that it held on to. */
 const FRAGMENT = `
   import { setTimeout as sleep } from "node:timers/promises";
-  import { releaseMemoryAfterGrowth } from "./sidecar/memory.ts";
+  import { releaseMemoryAfterGrowth } from "./shared/memory.ts";
   const rss = () => process.memoryUsage.rss() / 2 ** 20;
-  releaseMemoryAfterGrowth();
+  releaseMemoryAfterGrowth(1);
   await sleep(1500);
   const before = rss();
   const blocks = Array.from({ length: 1024 }, () => new Uint8Array(65536).fill(1));
@@ -17,7 +17,7 @@ const FRAGMENT = `
   for (let tries = 0; tries < 150 && rss() - before > kept / 2; tries++) await sleep(100);
   console.log(JSON.stringify({ kept, left: rss() - before, blocks: blocks.length }));`;
 
-test("a sidecar gives back the memory that a burst has freed", async () => {
+test("a process gives back the memory that a burst has freed", async () => {
   const options = { cwd: join(import.meta.dirname, "../..") };
   const { stdout } = await promisify(execFile)(process.execPath, ["--input-type=module", "-e", FRAGMENT], options);
   const { kept, left } = JSON.parse(stdout);
