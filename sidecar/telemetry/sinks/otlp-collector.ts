@@ -1,4 +1,4 @@
-// The OpenTelemetry exporter and gRPC. They cost about 20 MB, so this file is imported only when a policy needs it.
+// The OpenTelemetry exporter and gRPC. They cost about 15 MB, so this file is imported only when a policy needs it.
 import { subscribe } from "node:diagnostics_channel";
 import type { ClientHttp2Stream } from "node:http2";
 import { isIP } from "node:net";
