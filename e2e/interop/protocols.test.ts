@@ -39,8 +39,14 @@ async function run(program, ...args) {
   return stdout;
 }
 
+/** Answers at once, and closes later: a close with the upload unread is a reset, which races curl's next write. */
+function refuseEarly(request, response) {
+  response.writeHead(413, { connection: "close", "content-length": 9 }).write("too large");
+  request.resume().on("end", () => response.end());
+}
+
 const http1 = await startApp((request, response) => {
-  if (request.url === "/early") response.writeHead(413, { connection: "close" }).end("too large");
+  if (request.url === "/early") refuseEarly(request, response);
   else request.pipe(response.setHeader("X-Version", request.httpVersion));
 });
 const nghttpd = (...flags) =>
