@@ -13,6 +13,7 @@ import {
   type PublicKey,
   type RunningHash,
   type SignatureAlgorithm,
+  signatureFitsKey,
 } from "./provider.ts";
 
 function typeOf(key: KeyObject): KeyType {
@@ -35,12 +36,13 @@ function withPadding(key: KeyObject, algorithm: SignatureAlgorithm): KeyObject |
 
 function publicKeyOf(key: KeyObject, spki: Uint8Array): PublicKey {
   const type = typeOf(key);
+  const bits = type === "rsa" ? key.asymmetricKeyDetails!.modulusLength! : CURVE_BITS[type];
   return {
     type,
-    bits: type === "rsa" ? key.asymmetricKeyDetails!.modulusLength! : CURVE_BITS[type],
+    bits,
     spki,
     verify(algorithm, data, signature) {
-      if (!algorithmFitsKey(algorithm, type)) return false;
+      if (!algorithmFitsKey(algorithm, type) || !signatureFitsKey(signature, type, bits)) return false;
       try {
         return crypto.verify(hashOf(algorithm), data, withPadding(key, algorithm), signature);
       } catch {

@@ -10,6 +10,7 @@ import {
   type PrivateKey,
   type PublicKey,
   type SignatureAlgorithm,
+  signatureFitsKey,
 } from "./provider.ts";
 
 export const HASHES = { sha256, sha384, sha512 };
@@ -43,12 +44,13 @@ async function signRsa(pkcs8: Uint8Array<ArrayBuffer>, algorithm: Hashed, data: 
 export function importPublicKey(spki: Uint8Array): PublicKey {
   const { type, key } = decodeSpki(spki);
   if (type !== "rsa") (type === "ed25519" ? ed25519 : CURVES[type]).Point.fromBytes(key);
+  const bits = type === "rsa" ? rsaBitsOf(key) : CURVE_BITS[type];
   return {
     type,
-    bits: type === "rsa" ? rsaBitsOf(key) : CURVE_BITS[type],
+    bits,
     spki,
     verify(algorithm, data, signature) {
-      if (!algorithmFitsKey(algorithm, type)) return false;
+      if (!algorithmFitsKey(algorithm, type) || !signatureFitsKey(signature, type, bits)) return false;
       if (type === "rsa") return verifyRsa(spki, algorithm as Hashed, data, signature).catch(() => false);
       try {
         if (type === "ed25519") return ed25519.verify(signature, data, key, { zip215: false });

@@ -123,6 +123,22 @@ describe.each([
     }
   });
 
+  test("refuses an RSA signature that has lost a leading zero, or gained one", async () => {
+    const key = provider.importPrivateKey(makeKey("rsa-1024").pkcs8);
+    for (const algorithm of ALGORITHMS.rsa) {
+      let data: Buffer;
+      let signature: Uint8Array;
+      let n = 0;
+      do {
+        data = Buffer.from(`message ${n++}`);
+        signature = await key.sign(algorithm, data);
+      } while (signature[0] !== 0);
+      const forms = [signature, signature.subarray(1), Uint8Array.of(0, ...signature)];
+      const verdicts = await Promise.all(forms.map((form) => key.publicKey.verify(algorithm, data, form)));
+      expect(verdicts).toEqual([true, false, false]);
+    }
+  });
+
   test("refuses a key that is cut short, or off its curve", () => {
     const { spki } = provider.importPrivateKey(makeKey().pkcs8).publicKey;
     expect(() => provider.importPublicKey(spki.subarray(0, -1))).toThrow();

@@ -102,3 +102,8 @@ export function andThen<T, U>(value: MaybePromise<T>, next: (value: T) => MaybeP
 export function isPromise<T>(value: MaybePromise<T>): value is Promise<T> {
   return typeof (value as Promise<T> | undefined)?.then === "function";
 }
+
+/** RFC 8017 wants an RSA signature as long as the modulus. OpenSSL's PSS would take one without its leading zeros. */
+export function signatureFitsKey(signature: Uint8Array, type: KeyType, bits: number): boolean {
+  return type !== "rsa" || signature.length === Math.ceil(bits / 8);
+}
