@@ -15,15 +15,17 @@ import {
   useNamespace,
 } from "./testing/index.ts";
 import {
+  activeRoot,
   expectNoFailure,
   FIRST_ROOT,
   freezeSidecar,
   inControlPlane,
-  meshRoots,
+  openStream,
   returnToFirstRoot,
   rootsOf,
   rotate,
   setRole,
+  untilAwaited,
   untilReady,
 } from "./testing/roots.ts";
 
@@ -36,15 +38,6 @@ let idle: TestPod;
 let loads: Awaited<ReturnType<TestPod["startLoad"]>>[];
 
 const certificateOf = async (pod: TestPod) => JSON.parse(await pod.admin("/certs")).certificate;
-const activeRoot = async () => (await meshRoots()).find(({ spec }) => spec.role === "active");
-const untilAwaited = (pod: TestPod) =>
-  until("the laggard to be named", async () => JSON.stringify(await meshRoots()).includes(pod.name));
-
-async function openStream() {
-  const stream = await web.startLoad({ url: "tcp://api:9000", mode: "tcp", connections: 1 });
-  await until("the stream to open", async () => (await stream.report()).succeeded > 0);
-  return { untilCut: () => until("the stream to be cut", async () => (await stream.report()).failed > 0) };
-}
 
 beforeAll(async () => {
   [api, web, idle] = (await Promise.all(["api", "web", "idle"].map((name) => deployApp({ namespace, name })))).flat();
@@ -118,7 +111,7 @@ test("--force goes on without a frozen sidecar, which catches up later", async (
 test("--compromised cuts the connections made under the old root", async () => {
   for (const load of loads) await load.stop();
   const [oldRoot] = await rootsOf(api);
-  const stream = await openStream();
+  const stream = await openStream(web);
   expect(await rotate("--compromised")).toContain("will be cut");
   await stream.untilCut();
   expect(await rootsOf(api)).not.toContain(oldRoot);
@@ -127,7 +120,7 @@ test("--compromised cuts the connections made under the old root", async () => {
 
 test("a revoked serial is replaced, and a revoked identity is refused until that is undone", async () => {
   const { serial } = await certificateOf(web);
-  let stream = await openStream();
+  let stream = await openStream(web);
   expect(await postern(["revoke", "--serial", serial])).toMatchObject({ code: 0 });
   await stream.untilCut();
   await until("another certificate", async () => (await certificateOf(web)).serial !== serial);
@@ -135,7 +128,7 @@ test("a revoked serial is replaced, and a revoked identity is refused until that
   expect(await postern(["revoke", "--serial", serial, "--undo"])).toMatchObject({ code: 0 });
 
   const identity = ["revoke", "--identity", `${namespace}/web`];
-  stream = await openStream();
+  stream = await openStream(web);
   expect(await postern(identity)).toMatchObject({ code: 0 });
   await stream.untilCut();
   expect((await web.call(URL)).status).not.toBe(200);

@@ -16,13 +16,16 @@ import {
 } from "./testing/index.ts";
 import { processOf } from "./testing/processes.ts";
 import {
+  activeRoot,
   expectNoFailure,
   FIRST_ROOT,
   freezeSidecar,
   inControlPlane,
   meshRoots,
+  openStream,
   rootsOf,
   setRole,
+  untilAwaited,
   untilReady,
 } from "./testing/roots.ts";
 
@@ -95,7 +98,7 @@ test("a rotation waits no longer for a laggard whose pod has been deleted", asyn
   const [leaving] = await deployApp({ namespace, name: "leaving" });
   process.kill(processOf("sidecar", leaving.name), "SIGSTOP");
   const rotation = postern(["rotate", "--delete"]);
-  await until("the laggard to be named", async () => JSON.stringify(await meshRoots()).includes(leaving.name));
+  await untilAwaited(leaving);
   await kubectl(["delete", "pod", leaving.name, "-n", namespace, "--grace-period=1"]);
   await kubectl(["delete", "deployment", "leaving", "-n", namespace, "--wait=false"]);
   expect(await rotation).toMatchObject({ code: 0 });
@@ -105,7 +108,7 @@ test("a rotation waits no longer for a laggard whose pod has been deleted", asyn
 test("a rotation goes on when the leader is killed", async () => {
   const provider = { tresor: { ca: { secretRef: { name: "osm-ca-bundle", namespace: CONTROL_PLANE } } } };
   await apply(rootManifest(FIRST_ROOT, "inactive", { provider }));
-  const [{ metadata }] = (await meshRoots()).filter(({ spec }: { spec: { role: string } }) => spec.role === "active");
+  const { metadata } = await activeRoot();
   const leader = await leaderPod();
   // Holds the rotation in its first step, so that the kill is sure to come in the middle.
   const thaw = freezeSidecar(idle);
@@ -146,10 +149,9 @@ test("afterwards nothing has restarted, the old root is refused, injection works
 
 test("a revoked pod is refused until the revocation is undone", async () => {
   const pod = ["--pod", `${namespace}/${web.name}`];
-  const stream = await web.startLoad({ url: "tcp://api:9000", mode: "tcp", connections: 1 });
-  await until("the stream to open", async () => (await stream.report()).succeeded > 0);
+  const stream = await openStream(web);
   expect(await postern(["revoke", ...pod])).toMatchObject({ code: 0 });
-  await until("the stream to be cut", async () => (await stream.report()).failed > 0);
+  await stream.untilCut();
   expect((await web.call(URL)).status).not.toBe(200);
   expect((await postern(["certs", "-n", namespace])).stdout).toMatch(new RegExp(`${web.name} .* revoked`));
   expect(await postern(["revoke", ...pod, "--undo"])).toMatchObject({ code: 0 });

@@ -54,3 +54,16 @@ export async function expectNoFailure(loads: { report(): Promise<LoadReport> }[]
     expect(report).toMatchObject({ failed: 0, errors: [], done: false });
   }
 }
+
+export const activeRoot = async () =>
+  (await meshRoots()).find(({ spec }: { spec: { role: string } }) => spec.role === "active");
+
+export const untilAwaited = (pod: TestPod): Promise<true> =>
+  until("the laggard to be named", async () => JSON.stringify(await meshRoots()).includes(pod.name));
+
+/** A TCP connection to the Service `api`, for a test that is about to have it cut. */
+export async function openStream(from: TestPod): Promise<{ untilCut(): Promise<true> }> {
+  const stream = await from.startLoad({ url: "tcp://api:9000", mode: "tcp", connections: 1 });
+  await until("the stream to open", async () => (await stream.report()).succeeded > 0);
+  return { untilCut: () => until("the stream to be cut", async () => (await stream.report()).failed > 0) };
+}
