@@ -4,7 +4,6 @@ import type { Exchange } from "../../exchange/exchange.ts";
 import { LineBuffer } from "../log/line-buffer.ts";
 import type { Renderer } from "./sink.ts";
 
-/** Batches of 128, 256 and 2,048 records each cost more CPU a record. */
 const MAX_RECORDS = 512;
 /** Well under the 4 MiB that a collector accepts by default. */
 const MAX_BYTES = 512 * 1024;
